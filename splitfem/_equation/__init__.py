@@ -1,0 +1,1 @@
+"""The equation: an SDE, its generator, its boundaries, its events and its split."""

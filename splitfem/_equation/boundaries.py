@@ -1,0 +1,58 @@
+"""Boundaries on which the value is prescribed. All others keep their flux."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from splitfem._arrays import Array, Coordinates
+
+# Picks boundary points from an array of shape (dimension, n), as in DOLFINx.
+type Where = Callable[[Array], Array]
+
+
+def face(axis: int, position: float) -> Where:
+    """The part of the boundary on which x[axis] equals position."""
+
+    def on_face(x: Array) -> Array:
+        extent = np.abs(x[axis]).max(initial=abs(position))
+        return np.abs(x[axis] - position) <= 1e-13 * extent
+
+    return on_face
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """u = value(t, x) on the boundary points that `where` picks, or on the whole boundary.
+
+    `value` is a number or a UFL formula of the calendar time and the state.
+    """
+
+    value: Callable[[Any, Any], Any] | float
+    where: Where | None = None
+
+
+@dataclass(frozen=True)
+class Absorbing:
+    """The process is killed, so u = 0, where `where` picks, or on the whole boundary."""
+
+    where: Where | None = None
+
+
+@dataclass(frozen=True)
+class Stopped:
+    """The process stays where it arrives, and discounting goes on."""
+
+    where: Where
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A Dirichlet boundary whose values come from a NumPy function of the time and the state."""
+
+    value: Callable[[float, Coordinates], Array]
+    where: Where
+
+
+type Boundary = Dirichlet | Absorbing | Stopped | Tabulated

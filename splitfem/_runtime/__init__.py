@@ -1,0 +1,1 @@
+"""What the solver needs from the machine: ranks, threads, PETSc and compiled forms."""

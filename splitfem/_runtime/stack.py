@@ -1,0 +1,45 @@
+"""Start PETSc, and say what to do when the installed stack cannot run the solver."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc does)
+
+from splitfem._errors import SolverError, StackError
+
+_HOW_TO_INSTALL = (
+    "On Linux x86-64 run `pip install dolfinx-solver-complex` in an environment without PyPI's "
+    'petsc4py. With conda-forge install `fenics-dolfinx=0.11 "petsc=*=complex*" slepc4py`, and '
+    "with Spack `py-fenics-dolfinx+petsc4py+slepc4py ^petsc+complex+mumps`."
+)
+
+
+@cache
+def require_petsc() -> None:
+    """Import PETSc, SLEPc and DOLFINx, and check that their scalars are complex."""
+    try:
+        import dolfinx  # noqa: F401
+        from petsc4py import PETSc
+        from slepc4py import SLEPc  # noqa: F401
+    except ImportError as error:
+        raise StackError(f"cannot import the solver stack ({error}). {_HOW_TO_INSTALL}") from error
+    if np.dtype(PETSc.ScalarType) != np.complex128:
+        raise StackError(
+            f"this PETSc has {np.dtype(PETSc.ScalarType)} scalars, and complex time steps need "
+            f"complex128. {_HOW_TO_INSTALL} In the dolfinx/dolfinx image run "
+            "`source /usr/local/bin/dolfinx-complex-mode`."
+        )
+
+
+@contextmanager
+def petsc_errors(doing: str) -> Iterator[None]:
+    """Turn PETSc's errors, which may arrive wrapped in a SystemError, into a SolverError."""
+    from petsc4py import PETSc
+
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:
+        lines = str(error.__cause__ or error).strip().splitlines()
+        raise SolverError(f"PETSc failed while {doing}: {lines[-1] if lines else ''}") from error

@@ -1,0 +1,1 @@
+"""Splitting schemes and time grids."""
