@@ -1,0 +1,1 @@
+"""Tensor meshes, their grading, and mesh files."""

@@ -1,0 +1,1 @@
+"""Assembled operators M u' = A u, and the factorisations of M - shift A."""

@@ -1,0 +1,180 @@
+"""Assemble the weak forms on a tensor mesh by sum factorisation, with nothing to compile.
+
+A form is read once into terms: a factor times a derivative of the test function times a derivative
+of the trial function. Cell matrices then come from contracting each factor with 1-D tables.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from splitfem._arrays import Array, Coordinates
+from splitfem._equation import expressions
+from splitfem._equation.expressions import BOX_CELLS, ZERO, Expr
+from splitfem._equation.operators import Operator, checked
+from splitfem._pencils.pencil import weak_form_of
+from splitfem._spaces.line import Line, element, gauss
+from splitfem._spaces.tensor import at_end
+from splitfem.forms._fields import gauss_points
+
+# The values of the named coefficient at the given points.
+type Coefficients = Callable[[str, Coordinates], Any]
+
+
+@dataclass(frozen=True)
+class _Term:
+    """`test` and `trial` name the axis of the derivative, or are -1 for none."""
+
+    test: int
+    trial: int
+    factor: Expr
+
+
+@dataclass(frozen=True)
+class _Integrals:
+    fields: dict[Expr, str]
+    mass: list[_Term]
+    stiffness: list[_Term]
+    boundary: list[_Term]
+
+
+def coefficients_of(operator: Operator) -> Coefficients:
+    return lambda name, x: checked(name, expressions.evaluate(operator.coefficients[name], x), x)
+
+
+def cell_matrices(
+    lines: Sequence[Line],
+    operator: Operator,
+    coefficients: Coefficients,
+    open_faces: Iterable[tuple[int, int]],
+) -> tuple[Array, Array]:
+    """M and A with shape (cells, nodes, nodes). Boundary integrals cover `open_faces` only."""
+    integrals = _read(weak_form_of(operator), len(lines), lines[0].degree)
+    inside = _Region(lines, integrals, coefficients)
+    mass, stiffness = inside.integrate(integrals.mass), inside.integrate(integrals.stiffness)
+    for axis, end in open_faces if integrals.boundary else ():
+        on_face = _Region(lines, integrals, coefficients, (axis, end))
+        stiffness[at_end(axis, [end])] += on_face.integrate(integrals.boundary)
+    return mass.reshape(-1, *mass.shape[-2:]), stiffness.reshape(-1, *mass.shape[-2:])
+
+
+def quadrature_points(lines: Sequence[Line]) -> Coordinates:
+    reference = gauss(gauss_points(lines[0].degree))[0]
+    return np.ix_(*(line.spread(reference).ravel() for line in lines))
+
+
+@cache
+def _read(weak_form: Callable[[ufl.FunctionSpace], Any], dimension: int, degree: int) -> _Integrals:
+    cell = BOX_CELLS[dimension]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+    form = weak_form(ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, degree)))
+    return _Integrals(
+        {field: name for name, field in form.fields.items()},
+        _terms(form.mass, "cell", dimension),
+        _terms(form.stiffness, "cell", dimension),
+        _terms(form.stiffness, "exterior_facet", dimension),
+    )
+
+
+def _terms(form: ufl.Form, integral_type: str, dimension: int) -> list[_Term]:
+    """The integrand is bilinear, so a factor is its value when one pair of derivatives is 1."""
+    integrands = (integral.integrand() for integral in form.integrals_by_type(integral_type))
+    integrand = sum((expressions.expand(part) for part in integrands), ZERO)
+    test, trial = (
+        [*(ufl.grad(argument)[axis] for axis in range(dimension)), argument]
+        for argument in form.arguments()
+    )
+    zeros, one = dict.fromkeys(test + trial, ZERO), ufl.as_ufl(1.0)
+    terms = (
+        _Term(i, j, expressions.substitute(integrand, zeros | {test[i]: one, trial[j]: one}))
+        for i in range(-1, dimension)
+        for j in range(-1, dimension)
+    )
+    return [term for term in terms if not expressions.is_zero(term.factor)]
+
+
+@cache
+def _table(degree: int, end: int | None, test: bool, trial: bool) -> Array:
+    """Weighted products of reference basis functions, with shape (points, nodes²)."""
+    x, w = gauss(gauss_points(degree)) if end is None else (np.array([float(-end)]), np.ones(1))
+    tests, trials = (element(degree).tabulate(x, int(order)) for order in (test, trial))
+    return (w[:, None, None] * tests[:, :, None] * trials[:, None, :]).reshape(len(x), -1)
+
+
+class _Region(dict[Expr, Any]):
+    """All cells, or one face, with the values there of the terminals that a form asks for."""
+
+    def __init__(
+        self,
+        lines: Sequence[Line],
+        integrals: _Integrals,
+        coefficients: Coefficients,
+        face: tuple[int, int] | None = None,
+    ) -> None:
+        d = len(lines)
+        self._degree = lines[0].degree
+        self._ends = [face[1] if face and face[0] == axis else None for axis in range(d)]
+        reference = gauss(gauss_points(self._degree))[0]
+        # Arrays have the cell axes first and the point axes after them.
+        self._x, self._widths = [], []
+        for axis, (line, end) in enumerate(zip(lines, self._ends, strict=True)):
+            points = line.spread(reference) if end is None else line.edges[end].reshape(1, 1)
+            shape = [1] * 2 * d
+            shape[axis] = len(points)
+            self._widths.append((line.widths if end is None else line.widths[end]).reshape(shape))
+            shape[d + axis] = points.shape[1]
+            self._x.append(points.reshape(shape))
+        self._shape = np.broadcast_shapes(*(x.shape for x in self._x))
+        spanned = (h for h, end in zip(self._widths, self._ends, strict=True) if end is None)
+        self._measure = reduce(np.multiply, spanned, 1.0)
+        self._integrals, self._coefficients = integrals, coefficients
+        self._value_of = expressions.evaluator(self)
+
+    def __contains__(self, terminal: object) -> bool:
+        return True
+
+    def __missing__(self, terminal: Expr) -> Any:
+        axes = range(len(self._ends))
+        if isinstance(terminal, ufl.FacetNormal):
+            self[terminal] = [0.0 if end is None else -1.0 - 2 * end for end in self._ends]
+        elif isinstance(terminal, ufl.JacobianInverse):
+            self[terminal] = [[1 / self._widths[i] if i == j else 0.0 for j in axes] for i in axes]
+        else:
+            self[terminal] = self._coefficients(self._integrals.fields[terminal], self._x)
+        return self[terminal]
+
+    def integrate(self, terms: list[_Term]) -> Array:
+        d, n = len(self._ends), self._degree + 1
+        cells = self._shape[:d]
+        first_tables, contracted = [], []
+        for term in terms:
+            factor = self._value_of(term.factor)
+            if not np.any(factor):
+                continue
+            weighted = np.empty(self._shape)
+            weighted[:] = factor * self._measure
+            for axis in (term.test, term.trial):
+                if axis >= 0:
+                    weighted /= self._widths[axis]
+            tables = [
+                _table(self._degree, end, term.test == axis, term.trial == axis)
+                for axis, end in enumerate(self._ends)
+            ]
+            done = 1
+            for table in reversed(tables[1:]):
+                flat = weighted.reshape(-1, len(table), done)
+                weighted = flat[..., 0] @ table if done == 1 else table.T @ flat
+                done *= n * n
+            first_tables.append(tables[0])
+            contracted.append(weighted.reshape(-1, len(tables[0]), done))
+        if not contracted:
+            return np.zeros((*cells, n**d, n**d))
+        # The last contraction is the dear one, so all terms share it.
+        summed = np.concatenate(first_tables).T @ np.concatenate(contracted, axis=1)
+        tests_first = (0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2))
+        return summed.reshape(-1, *(n,) * 2 * d).transpose(tests_first).reshape(*cells, n**d, n**d)

@@ -1,0 +1,1 @@
+"""Finite-element spaces: where functions are represented and evaluated."""

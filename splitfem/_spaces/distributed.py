@@ -1,0 +1,155 @@
+"""Lagrange spaces on meshes that DOLFINx distributes over ranks."""
+
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from splitfem._arrays import Array
+from splitfem._equation.events import Update
+from splitfem._equation.expressions import require_finite
+from splitfem._equation.split import BoundarySamples
+from splitfem._errors import InputError
+from splitfem._meshes.dolfinx_meshes import from_tensor
+from splitfem._runtime.parallel import together
+from splitfem._spaces.mesh_field import MeshField
+from splitfem._spaces.space import Field
+from splitfem._spaces.tensor import TensorSpace
+
+
+def lagrange(cell_type: str, degree: int) -> Any:
+    return basix.ufl.element(
+        "Lagrange", cell_type, degree, lagrange_variant=basix.LagrangeVariant.gll_warped
+    )
+
+
+class MeshSpace:
+    """The space on any mesh. Payoffs and events are interpolated at its nodes."""
+
+    def __init__(self, msh: dolfinx.mesh.Mesh, degree: int, comm: MPI.Comm) -> None:
+        self.msh, self.degree, self.comm = msh, degree, comm
+        self.dimension = msh.topology.dim
+        if msh.geometry.dim != self.dimension:
+            raise InputError(
+                f"the mesh has {self.dimension}-D cells and {msh.geometry.dim} coordinates; "
+                "the two must agree"
+            )
+        self.V = dolfinx.fem.functionspace(msh, lagrange(msh.topology.cell_name(), degree))
+        self.size = self.V.dofmap.index_map.size_global
+        self.owned = self.V.dofmap.index_map.size_local
+        msh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        self._facets = dolfinx.mesh.exterior_facet_indices(msh.topology)
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.V.tabulate_dof_coordinates()[: self.owned, : self.dimension].T.copy()
+
+    @cached_property
+    def boundary_nodes(self) -> Array:
+        nodes = dolfinx.fem.locate_dofs_topological(self.V, self.dimension - 1, self._facets)
+        return np.sort(nodes[nodes < self.owned])
+
+    def function(self, values: Array) -> dolfinx.fem.Function:
+        function = dolfinx.fem.Function(self.V, name="value", dtype=np.float64)
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    def boundary_samples(self, fixed: Array) -> BoundarySamples:
+        d = self.dimension
+        cells, sides = (
+            dolfinx.fem.compute_integration_domains(
+                dolfinx.fem.IntegralType.exterior_facet, self.msh.topology, self._facets
+            )
+            .reshape(-1, 2)
+            .T
+        )
+        marks = self.function(np.isin(np.arange(self.owned), fixed)).x.array
+        closure = np.array(self.V.element.basix_element.entity_closure_dofs[d - 1])
+        on_facets = marks[self.V.dofmap.list[cells[:, None], closure[sides]]]
+
+        vertices = self.msh.geometry.x[self.msh.geometry.dofmaps[0][cells], :d]
+        corners = np.array(basix.topology(self.msh.basix_cell())[d - 1])[sides]
+        corners = np.take_along_axis(vertices, corners[:, :, None], axis=1)
+        middle = corners.mean(axis=1)
+        inward = vertices.mean(axis=1) - middle
+        tangents = np.linalg.qr((corners[:, 1:d] - corners[:, :1]).mT).Q
+        normals = (tangents @ tangents.mT @ inward[..., None])[..., 0] - inward
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        mine = (middle.T, normals.T, inward.T, on_facets.all(axis=1))
+        parts = zip(*self.comm.allgather(mine), strict=True)
+        return BoundarySamples(*(np.concatenate(part, axis=-1) for part in parts))
+
+    def represent(self, update: Update, later: Array | None) -> Array:
+        if update.jump is not None and later is not None:
+            targets = np.array(np.broadcast_arrays(*update.jump(self.nodes), self.nodes[0])[:-1])
+            requests = self.comm.allgather(targets)
+            found = self.field(later).evaluate(np.hstack(requests), (0,) * self.dimension)
+            start = sum(request.shape[1] for request in requests[: self.comm.rank])
+            later = found[start : start + self.owned]
+        with together(self.comm):
+            values = update.value(self.nodes, later)[0]
+            require_finite(values, self.nodes, "the payoff or an event's value")
+        return np.broadcast_to(values, self.owned).astype(float)
+
+    def impose(self, values: Array, fixed: Array, data: Array) -> None:
+        values[fixed] = data
+
+    def field(self, values: Array) -> Field:
+        return MeshField(self.function(values), self.comm)
+
+
+class DistributedTensorSpace(MeshSpace):
+    """The space on a tensor mesh. DOLFINx holds the matrices; every rank can hold a vector whole,
+    so projection and evaluation are those of the tensor space."""
+
+    def __init__(self, whole: TensorSpace, comm: MPI.Comm) -> None:
+        super().__init__(from_tensor(comm, whole.mesh), whole.degree, comm)
+        self.whole = whole
+        self.numbers = self._tensor_numbers()
+
+    def _tensor_numbers(self) -> Array:
+        """The tensor space's number for each owned node, from cell numbers and so free of rounding."""
+        lines = self.whole.lines
+        reference = self.V.element.interpolation_points
+        local = np.abs(reference[:, :, None] - lines[0].element.nodes).argmin(axis=2)
+        dofs = self.V.dofmap.list
+        cells = np.unravel_index(self.msh.topology.original_cell_index, [n.cells for n in lines])
+        along = [self.degree * cell[:, None] + local[:, axis] for axis, cell in enumerate(cells)]
+        numbers = np.empty(self.owned + self.V.dofmap.index_map.num_ghosts, dtype=np.int64)
+        numbers[dofs] = np.ravel_multi_index(along, self.whole.shape)
+        return numbers[: self.owned]
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.whole.nodes[:, self.numbers]
+
+    def _gathered(self, values: Array) -> Array:
+        whole = np.zeros(self.size)
+        whole[self.numbers] = values
+        self.comm.Allreduce(MPI.IN_PLACE, whole)
+        return whole
+
+    def _whole_nodes(self, nodes: Array) -> Array:
+        return np.concatenate(self.comm.allgather(self.numbers[nodes]))
+
+    def boundary_samples(self, fixed: Array) -> BoundarySamples:
+        return self.whole.boundary_samples(self._whole_nodes(fixed))
+
+    def represent(self, update: Update, later: Array | None) -> Array:
+        later = None if later is None else self._gathered(later)
+        with together(self.comm):
+            return self.whole.represent(update, later)[self.numbers]
+
+    def impose(self, values: Array, fixed: Array, data: Array) -> None:
+        whole = self._gathered(values)
+        self.whole.impose(
+            whole, self._whole_nodes(fixed), np.concatenate(self.comm.allgather(data))
+        )
+        values[:] = whole[self.numbers]
+
+    def field(self, values: Array) -> Field:
+        return self.whole.field(self._gathered(values))

@@ -1,0 +1,48 @@
+"""What the driver asks of a space and of a function in it."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from mpi4py import MPI
+
+from splitfem._arrays import Array
+from splitfem._equation.events import Update
+from splitfem._equation.split import BoundarySamples
+
+
+class Field(Protocol):
+    """A real function on the domain. Its methods give the same answer on every rank."""
+
+    dimension: int
+
+    def evaluate(self, x: Array, derivatives: Sequence[int]) -> Array:
+        """The derivative of the given order along each axis, at points (dimension, n)."""
+
+    def samples(self) -> tuple[Array, Array]:
+        """All nodes, with shape (dimension, n), and the values there."""
+
+
+class Space(Protocol):
+    """Functions are arrays of their values at this rank's `nodes`, of shape (dimension, n)."""
+
+    comm: MPI.Comm
+    dimension: int
+    degree: int
+    size: int
+
+    @property
+    def nodes(self) -> Array: ...
+
+    @property
+    def boundary_nodes(self) -> Array: ...
+
+    def boundary_samples(self, fixed: Array) -> BoundarySamples:
+        """Points of the whole boundary, marked where the nodes `fixed` hold their value."""
+
+    def represent(self, update: Update, later: Array | None) -> Array:
+        """The function that the update makes of `later`."""
+
+    def impose(self, values: Array, fixed: Array, data: Array) -> None:
+        """Give a represented function the values `data` on the nodes `fixed`."""
+
+    def field(self, values: Array) -> Field: ...
