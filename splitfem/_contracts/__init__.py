@@ -1,0 +1,1 @@
+"""Contracts: payoffs, boundaries and events."""

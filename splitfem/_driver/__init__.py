@@ -1,0 +1,1 @@
+"""The driver, which composes flows into a solution."""

@@ -1,0 +1,59 @@
+"""How the flows are computed."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+from splitfem._arrays import Array
+from splitfem._errors import InputError
+from splitfem._flows.flow import Flow
+from splitfem._pencils.pencil import Pencil
+from splitfem._time.grids import require_count
+
+type Method = Literal["mfn", "rational", "tensor", "condensed", "auto"]
+METHODS: tuple[Method, ...] = get_args(Method.__value__)
+
+# Makes a user's flow from the assembled operator and this rank's nodes, of shape (dimension, n).
+type FlowFactory = Callable[[Pencil, Array], Flow]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flows:
+    """Settings of the flows.
+
+    Args:
+        method: `mfn` (resolvent Krylov) and `rational` (a fixed Padé approximant) run on
+            distributed PETSc matrices and any mesh. `tensor` (factors that separate) and
+            `condensed` (resolvent Krylov with static condensation) need a TensorMesh and run whole
+            on each rank. `auto` takes the first of `tensor`, `condensed` and `mfn` that applies.
+        tolerance: The relative error allowed in one Krylov exponential.
+        krylov_dimension: MFN's restart length. The paper uses 30.
+        iterative: Solve by GMRES with Schwarz preconditioning, for systems too large to factorise.
+        max_factorisations: How many factorisations each flow keeps.
+        stabilise: Whether the drift flow uses SUPG rather than plain Galerkin.
+        petsc_options: PETSc and SLEPc options, without the leading `splitfem_` of their prefix.
+        drift, diffusion: Your own flow for that part.
+    """
+
+    method: Method = "mfn"
+    tolerance: float = 1e-9
+    krylov_dimension: int = 5
+    iterative: bool = False
+    max_factorisations: int | None = None
+    stabilise: bool = True
+    petsc_options: Mapping[str, Any] = field(default_factory=dict)
+    drift: FlowFactory | None = None
+    diffusion: FlowFactory | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(
+                f"unknown flow method {self.method!r}; choose from {', '.join(METHODS)}"
+            )
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"the flows' tolerance must lie between 0 and 1, not {self.tolerance}")
+        require_count(self.krylov_dimension, "krylov_dimension")
+        if self.max_factorisations is not None:
+            require_count(self.max_factorisations, "max_factorisations")
+        if self.method in ("tensor", "condensed") and (self.iterative or self.petsc_options):
+            raise InputError(f"{self.method} flows do not use PETSc's solvers; choose `mfn`")

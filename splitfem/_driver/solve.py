@@ -1,0 +1,78 @@
+"""The entry point for any SDE."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from splitfem._driver.checkpoint import Checkpoint
+from splitfem._driver.discretisation import Numerics
+from splitfem._driver.march import Progress, march
+from splitfem._driver.problem import Problem
+from splitfem._driver.settings import Flows, Method
+from splitfem._driver.solution import Solution
+from splitfem._equation.boundaries import Absorbing, Dirichlet
+from splitfem._equation.events import Event, event_update, payoff_update
+from splitfem._equation.sde import SDE, Formula
+from splitfem._errors import InputError
+from splitfem._meshes.tensor import TensorMesh
+from splitfem._time.grids import Steps
+from splitfem._time.schemes import Scheme, find_scheme
+
+
+def solve(
+    sde: SDE,
+    payoff: Formula,
+    mesh: Any,
+    *,
+    maturity: float,
+    steps: Steps = 8,
+    degree: int = 4,
+    scheme: str | Scheme = "complex4",
+    boundaries: Sequence[Absorbing | Dirichlet] = (),
+    events: Sequence[Event] = (),
+    snapshots: Sequence[float] = (),
+    split: Formula | None = None,
+    flows: Method | Flows = "mfn",
+    checkpoint: Checkpoint | None = None,
+    progress: Progress | None = None,
+    comm: MPI.Comm | None = None,
+) -> Solution:
+    """u(x) = E[exp(−∫₀ᵀ discount(X) dt) payoff(X_T) | X₀ = x], from the backward equation.
+
+    Args:
+        payoff: A UFL formula of the state, or a number.
+        mesh: A TensorMesh or a DOLFINx mesh.
+        steps: A number of equal steps, `Graded` steps, or the times from 0 to the maturity.
+        degree: The polynomial degree of the elements.
+        scheme: A Scheme, the name of one, or `unsplit` for the whole generator as one flow.
+        boundaries: Where the value is prescribed. Everywhere else the boundary keeps its flux.
+        snapshots: Calendar times for `Solution.at`.
+        split: The velocity of the drift flow, in place of the automatic one.
+        flows: How the flows are computed.
+        progress: Called after each step with the steps done and the steps in all.
+        comm: The ranks that share a TensorMesh, all by default. A DOLFINx mesh brings its own.
+    """
+    if isinstance(mesh, TensorMesh):
+        dimension, comm = len(mesh.axes), MPI.COMM_WORLD if comm is None else comm
+    elif hasattr(mesh, "topology"):
+        dimension, comm = mesh.topology.dim, mesh.comm
+    else:
+        raise InputError(f"the mesh must be a TensorMesh or a DOLFINx mesh, not {mesh!r}")
+    problem = Problem(
+        sde=sde,
+        payoff=payoff_update(payoff, dimension),
+        maturity=maturity,
+        boundaries=boundaries,
+        events=[(event.time, event_update(event, dimension)) for event in events],
+        split=split,
+    )
+    numerics = Numerics(
+        mesh=mesh,
+        degree=degree,
+        steps=steps,
+        scheme=find_scheme(scheme),
+        flows=flows if isinstance(flows, Flows) else Flows(method=flows),
+        comm=comm,
+    )
+    return march(problem, numerics, snapshots=snapshots, checkpoint=checkpoint, progress=progress)

@@ -1,0 +1,1 @@
+"""Job files, books and results."""

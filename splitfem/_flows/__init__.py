@@ -1,0 +1,1 @@
+"""Flows: things that advance a vector by a time."""

@@ -1,0 +1,82 @@
+"""The exponential by resolvent Krylov, through SLEPc's MFN."""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from splitfem._arrays import Array
+from splitfem._errors import SolverError
+from splitfem._flows.flow import shared_shift
+from splitfem._pencils.petsc import PetscPencil
+from splitfem._runtime.stack import petsc_errors
+
+_TIME_OVER_SHIFT = 10
+
+
+class _Cayley:
+    """The shell matrix W = (M − γA)⁻¹ γA.
+
+    MFN has no shift-and-invert of its own. The more usual (M − γA)⁻¹M would put the function's
+    pole on the Krylov space whenever the vector is invariant, as a constant is under the drift.
+    """
+
+    def __init__(self, pencil: PetscPencil) -> None:
+        self.pencil, self.shift = pencil, 0.0
+        self.work = pencil.M.createVecLeft()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.pencil.A.mult(x, self.work)
+        self.pencil.solve(self.shift, self.work, y)
+        y.scale(self.shift)
+
+
+class MfnFlow:
+    """exp(τ M⁻¹A) = f(W), where f(w) = exp((τ/γ) · w / (1 + w))."""
+
+    def __init__(self, pencil: PetscPencil, *, dimension: int, tolerance: float) -> None:
+        comm = pencil.M.comm
+        self._pencil, self._cayley = pencil, _Cayley(pencil)
+        self._input, self._output = pencil.M.createVecs()
+        self._shell = PETSc.Mat().createPython(pencil.M.sizes, self._cayley, comm=comm)
+        self._shell.setUp()
+
+        self._ratio, self._exponential, self._function = (SLEPc.FN().create(comm) for _ in range(3))
+        self._ratio.setType(SLEPc.FN.Type.RATIONAL)
+        self._ratio.setRationalNumerator([1.0, 0.0])
+        self._ratio.setRationalDenominator([1.0, 1.0])
+        self._exponential.setType(SLEPc.FN.Type.EXP)
+        self._function.setType(SLEPc.FN.Type.COMBINE)
+        self._function.setCombineChildren(
+            SLEPc.FN.CombineType.COMPOSE, self._ratio, self._exponential
+        )
+
+        self._mfn = SLEPc.MFN().create(comm)
+        self._mfn.setOptionsPrefix(pencil.prefix)
+        self._mfn.setOperator(self._shell)
+        self._mfn.setFN(self._function)
+        self._mfn.setDimensions(dimension)
+        self._mfn.setTolerances(tolerance, max(4, 400 // dimension))
+        self._mfn.setFromOptions()
+
+    def advance(self, values: Array, time: complex) -> None:
+        self._input.array[:] = values
+        norm = self._input.normalize()  # MFN refuses a zero vector, and its tolerance is absolute.
+        if norm == 0:
+            return
+        shift = shared_shift(abs(time) / _TIME_OVER_SHIFT, self._pencil.factorisations)
+        self._cayley.shift = shift
+        self._exponential.setScale(time / shift)
+        with petsc_errors(f"advancing by {time:.3g}"):
+            self._mfn.solve(self._input, self._output)
+        if self._mfn.getConvergedReason() <= 0:
+            raise SolverError(
+                f"{self._pencil.prefix}mfn did not converge in {self._mfn.getIterationNumber()} "
+                f"restarts at the time {time:.3g}; take more steps or a larger Krylov dimension"
+            )
+        self._output.scale(norm)
+        values[:] = self._output.array_r
+
+    def destroy(self) -> None:
+        functions = (self._function, self._exponential, self._ratio)
+        vectors = (self._input, self._output, self._cayley.work)
+        for owned in (self._mfn, *functions, self._shell, *vectors):
+            owned.destroy()

@@ -1,0 +1,1 @@
+"""Models: an SDE, its coordinates, and how far its factors travel."""

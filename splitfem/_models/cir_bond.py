@@ -1,0 +1,24 @@
+"""The zero-coupon bond of one square-root factor, in closed form."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import exprel
+
+
+def cir_bond_terms(kappa: float, theta: float, sigma: float, maturity: Any) -> tuple[Any, Any]:
+    """(a, b) such that the bond is exp(a − b r), for dr = κ(θ − r) dt + σ √r dW.
+
+    The textbook formula divides by σ² and overflows at long maturities. Here γ − κ is written
+    without cancellation, and γ takes the sign of κ, which the formula allows.
+    """
+    gamma = math.copysign(math.sqrt(kappa**2 + 2 * sigma**2), kappa)
+    if gamma == 0:
+        return 0.0 * maturity, maturity
+    annuity = maturity * exprel(-gamma * maturity)
+    z = -(sigma**2) / (gamma + kappa) * annuity
+    log_ratio = np.where(z == 0, 1.0, np.log1p(z) / np.where(z == 0, 1.0, z))
+    return -2 * kappa * theta / (gamma + kappa) * (maturity - annuity * log_ratio), annuity / (
+        1 + z
+    )
