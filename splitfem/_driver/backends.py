@@ -14,7 +14,7 @@ from splitfem._flows.tensor import TensorFlow
 from splitfem._meshes.tensor import TensorMesh
 from splitfem._pencils.condensed import CondensedPencil
 from splitfem._pencils.kronecker import axis_pencils
-from splitfem._pencils.pencil import FixedRows, Pencil, Work
+from splitfem._pencils.pencil import FixedRows, Work
 from splitfem._pencils.tensor_assembly import cell_matrices, coefficients_of
 from splitfem._runtime.stack import require_petsc
 from splitfem._spaces.tensor import TensorSpace
@@ -114,7 +114,7 @@ class PetscBackend:
         from splitfem._flows.mfn import MfnFlow
 
         settings, krylov = self._settings, self.method == "mfn"
-        pencil: Pencil | Any = self.pencil(part, operator, fixed, capacity(settings, krylov=krylov))
+        pencil = self.pencil(part, operator, fixed, capacity(settings, krylov=krylov))
         if not krylov:
             return RationalFlow(pencil)
         flow = MfnFlow(pencil, dimension=settings.krylov_dimension, tolerance=settings.tolerance)

@@ -108,7 +108,9 @@ class Constraints:
         basis = chebyshev.chebvander(samples, _TIME_SAMPLES - 1)
         series = -np.linalg.solve(basis, carried)
         series[:-1] += chebyshev.chebder(np.linalg.solve(basis, values), scl=2 / (later - earlier))
-        return lambda elapsed: chebyshev.chebval(2 * elapsed / (later - earlier) - 1, series)
+        return lambda elapsed: np.asarray(
+            chebyshev.chebval(2 * elapsed / (later - earlier) - 1, series)
+        )
 
 
 class MovingBoundaryFlow:

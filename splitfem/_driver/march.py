@@ -47,7 +47,7 @@ def march(
         setup = Discretisation(problem, numerics, resources)
         space = setup.space
         resources.enter_context(single_threaded(with_petsc=setup.backend.dtype is complex))
-        values = np.empty(space.nodes.shape[1], setup.dtype)
+        values: Array = np.empty(space.nodes.shape[1], setup.dtype)
         taken: list[Array] = []
 
         def arrive(index: int) -> None:

@@ -4,9 +4,10 @@ A form is read once into terms: a factor times a derivative of the test function
 of the trial function. Cell matrices then come from contracting each factor with 1-D tables.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from typing import Any
 
 import basix.ufl
@@ -131,7 +132,7 @@ class _Region(dict[Expr, Any]):
             self._x.append(points.reshape(shape))
         self._shape = np.broadcast_shapes(*(x.shape for x in self._x))
         spanned = (h for h, end in zip(self._widths, self._ends, strict=True) if end is None)
-        self._measure = reduce(np.multiply, spanned, 1.0)
+        self._measure = math.prod(spanned)
         self._integrals, self._coefficients = integrals, coefficients
         self._value_of = expressions.evaluator(self)
 

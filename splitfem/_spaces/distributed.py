@@ -112,7 +112,7 @@ class DistributedTensorSpace(MeshSpace):
         self.numbers = self._tensor_numbers()
 
     def _tensor_numbers(self) -> Array:
-        """The tensor space's number for each owned node, from cell numbers and so free of rounding."""
+        """Each owned node's number in the tensor space, found without comparing coordinates."""
         lines = self.whole.lines
         reference = self.V.element.interpolation_points
         local = np.abs(reference[:, :, None] - lines[0].element.nodes).argmin(axis=2)

@@ -80,7 +80,7 @@ def evaluate(
     for start in range(0, len(result), chunk):
         rows = slice(start, start + chunk)
         index = (
-            np.expand_dims(dofs[rows], [k + 1 for k in range(len(lines)) if k != axis])
+            np.expand_dims(dofs[rows], tuple(k + 1 for k in range(len(lines)) if k != axis))
             for axis, (dofs, _) in enumerate(bases)
         )
         local = values[tuple(index)]
