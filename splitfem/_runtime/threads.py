@@ -9,6 +9,12 @@ from threadpoolctl import ThreadpoolController
 _USER_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
+def default_to_one_thread() -> None:
+    """For commands, before NumPy loads: a BLAS that starts no threads also starts faster."""
+    if not any(name in os.environ for name in _USER_SETTINGS):
+        os.environ.update(dict.fromkeys(_USER_SETTINGS, "1"))
+
+
 def single_threaded(*, with_petsc: bool = False) -> AbstractContextManager[object]:
     """Ranks already fill the cores, and the dense blocks are too small to gain from threads."""
     if any(name in os.environ for name in _USER_SETTINGS):
