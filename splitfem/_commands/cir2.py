@@ -1,0 +1,193 @@
+"""The flags and the output of `python -m splitfem.cir2`."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from splitfem._commands import cir2_studies, runner
+from splitfem._commands.cir2_case import Case
+from splitfem._commands.runner import count, finite, non_negative, positive
+from splitfem._driver.checkpoint import Checkpoint
+from splitfem._driver.settings import METHODS, Flows
+from splitfem._errors import InputError
+from splitfem._meshes.files import read_mesh
+from splitfem._meshes.tensor import TensorMesh
+from splitfem._runtime.parallel import together
+from splitfem._runtime.storage import require_writable_folder
+from splitfem._time.schemes import scheme_names
+
+_REPORT = """\
+CIR2 bond: {dofs:,} unknowns of degree {degree}, {steps} × {scheme}, {flows} flows
+  price               {price:.10f}
+  closed form         {exact:.10f}
+  weighted error      {weighted_error:.2e}
+  error on x + y ≤ 1  {pointwise_error:.2e}
+  seconds             {seconds:.2f}
+  ranks               {ranks}"""
+
+
+def main() -> None:
+    arguments, petsc_options = runner.take_petsc_options(sys.argv[1:])
+    flags = _parser().parse_args(arguments)
+    _refuse_conflicts(flags, petsc_options)
+    case = _case(flags, petsc_options)
+    folder = flags.output or (Path() if flags.study else None)
+    if folder is not None:
+        with together(MPI.COMM_WORLD):
+            require_writable_folder(folder, "argument --output")
+    if flags.study:
+        _study(case, flags, folder)
+    else:
+        _single_run(case, flags)
+
+
+def _parser() -> runner.Parser:
+    parser = runner.Parser(
+        prog="python -m splitfem.cir2",
+        description="Price the zero-coupon bond of the two-factor CIR model and compare it with "
+        "the closed form. The defaults are the set-up of Dörsek and Hansen's paper.",
+        epilog="PETSc and SLEPc options take the prefix -splitfem_drift_, -splitfem_diffusion_ or "
+        "-splitfem_unsplit_, as in -splitfem_drift_mfn_ncv 30.",
+    )
+
+    # Flags default to None, which tells one that was given from one that was left out.
+    def setting(group: Any, name: str, meaning: str, **how: Any) -> None:
+        default = " ".join(map(str, np.atleast_1d(getattr(Case, name))))
+        group.add_argument(f"--{name}", help=f"{meaning} (default: {default})", **how)
+
+    pair = {"nargs": 2, "metavar": ("X", "Y")}
+    model = parser.add_argument_group("model")
+    setting(model, "kappa", "reversion speeds", type=finite, **pair)
+    setting(model, "theta", "long-run means", type=finite, **pair)
+    setting(model, "sigma", "volatilities", type=non_negative, **pair)
+    setting(model, "epsilon", "a factor on both volatilities", type=non_negative)
+    setting(model, "r0", "the factors today", type=non_negative, **pair)
+    setting(model, "maturity", "in years", type=positive)
+
+    grid = parser.add_argument_group("discretisation")
+    setting(grid, "steps", "time steps", type=count)
+    setting(grid, "scheme", "the splitting", choices=scheme_names())
+    setting(grid, "degree", "of the elements", type=count)
+    setting(grid, "cells", "along each axis", type=count)
+    setting(grid, "cutoff", "where each axis ends", type=positive)
+    grid.add_argument("--mesh", metavar="FILE", help="a .toml, .msh or .xdmf mesh instead")
+
+    flows = parser.add_argument_group("flows")
+    flows.add_argument("--flows", choices=METHODS, help=f"(default: {Flows.method})")
+    flows.add_argument(
+        "--krylov-dimension",
+        type=count,
+        metavar="N",
+        help=f"MFN's restart length (default: {Flows.krylov_dimension}; the paper uses 30)",
+    )
+    flows.add_argument("--iterative", action="store_true", help="GMRES in place of sparse LU")
+
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "--study", choices=["convergence", "truncation"], help="write a figure and its CSV file"
+    )
+    output.add_argument(
+        "--output", type=Path, metavar="DIR", help="for a study's files, or a run's ParaView files"
+    )
+    output.add_argument("--json", action="store_true", help="print one JSON object")
+    output.add_argument("--checkpoint", type=Path, metavar="FILE", help="save the progress here")
+    output.add_argument(
+        "--checkpoint-every",
+        type=non_negative,
+        metavar="SECONDS",
+        help=f"(default: {Checkpoint.every:g})",
+    )
+    output.add_argument("--resume", action="store_true", help="continue from the checkpoint")
+    return parser
+
+
+def _refuse_conflicts(flags: Namespace, petsc_options: dict[str, Any]) -> None:
+    def refuse(reason: str, *names: str) -> None:
+        for name in names:
+            if (value := getattr(flags, name)) is not None and value is not False:
+                raise InputError(f"argument --{name.replace('_', '-')}: {reason}")
+
+    if flags.mesh is not None:
+        refuse("not allowed with --mesh", "cells", "cutoff")
+    if flags.study:
+        refuse("not allowed with --study", "checkpoint")
+    if flags.study == "truncation":
+        refuse("the truncation study makes its own meshes", "mesh")
+    if flags.checkpoint is None:
+        refuse("needs --checkpoint FILE", "resume", "checkpoint_every")
+    if flags.flows not in (None, "mfn"):
+        refuse("needs --flows mfn", "krylov_dimension")
+    if flags.flows in ("tensor", "condensed"):
+        refuse("needs --flows mfn or --flows rational", "iterative")
+        if petsc_options:
+            refuse(f"{flags.flows} flows take no PETSc options", "flows")
+
+
+def _case(flags: Namespace, petsc_options: dict[str, Any]) -> Case:
+    flows = Flows(
+        method=flags.flows or Flows.method,
+        krylov_dimension=flags.krylov_dimension or Flows.krylov_dimension,
+        iterative=flags.iterative,
+        petsc_options=petsc_options,
+    )
+    given = {
+        field.name: tuple(value) if isinstance(value, list) else value
+        for field in fields(Case)
+        if (value := getattr(flags, field.name)) is not None
+    }
+    mesh = None if flags.mesh is None else _mesh(flags.mesh, flows)
+    case = Case(**given | {"flows": flows, "mesh": mesh})
+    if any(kappa * theta < 0 for kappa, theta in zip(case.kappa, case.theta, strict=True)):
+        raise InputError("arguments --kappa and --theta: a square-root factor needs κθ ≥ 0")
+    if mesh is None and max(case.r0) > case.cutoff:
+        raise InputError(f"argument --r0: {max(case.r0):g} lies beyond --cutoff {case.cutoff:g}")
+    return case
+
+
+def _mesh(path: str, flows: Flows) -> Any:
+    try:
+        mesh = read_mesh(path)
+    except InputError as error:
+        raise InputError(f"argument --mesh: {error}") from error
+    if isinstance(mesh, TensorMesh):
+        dimension, lowest = len(mesh.axes), min(edges[0] for edges in mesh.axes)
+    elif flows.method in ("tensor", "condensed"):
+        raise InputError(f"argument --flows: {flows.method} flows need a .toml mesh")
+    else:
+        dimension = mesh.topology.dim
+        lowest = mesh.comm.allreduce(mesh.geometry.x.min(initial=0.0), MPI.MIN)
+    if dimension != 2 or lowest < -1e-12:
+        raise InputError(f"argument --mesh: {path} must be two-dimensional, with x ≥ 0 and y ≥ 0")
+    return mesh
+
+
+def _single_run(case: Case, flags: Namespace) -> None:
+    checkpoint = None
+    if flags.checkpoint is not None:
+        every = Checkpoint.every if flags.checkpoint_every is None else flags.checkpoint_every
+        checkpoint = Checkpoint(flags.checkpoint, every=every, resume=flags.resume)
+    with runner.progress_bar("cir2") as progress:
+        solution = case.solve(progress, checkpoint)
+    result = case.measure(solution)
+    runner.say(json.dumps(result) if flags.json else _REPORT.format(**result))
+    if flags.output is not None:
+        solution.write(flags.output / "solution.pvd")
+        runner.note(f"wrote {flags.output / 'solution.pvd'}")
+
+
+def _study(case: Case, flags: Namespace, folder: Any) -> None:
+    if flags.study == "truncation":
+        study = cir2_studies.truncation(case)
+    else:
+        epsilons = cir2_studies.EPSILONS if flags.epsilon is None else [flags.epsilon]
+        study = cir2_studies.convergence(case, epsilons, flags.steps or cir2_studies.MOST_STEPS)
+    as_json = json.dumps({"study": study.name, "rows": study.rows})
+    runner.say(as_json if flags.json else study.table())
+    if runner.is_first_rank():
+        runner.note(f"wrote {' and '.join(map(str, study.write(folder)))}")
