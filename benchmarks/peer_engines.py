@@ -1,0 +1,161 @@
+"""QuantLib's finite-difference engines, each as a function of a problem, a grid and a scheme.
+
+A grid is the number of time steps followed by the number of points along each factor.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import QuantLib as ql
+from peer_problems import Problem
+
+Grid = tuple[int, ...]
+
+# Under 30/360, whole months from the 15th are exact twelfths of a year.
+_TODAY = ql.Date(15, ql.January, 2025)
+_DAY_COUNT = ql.Thirty360(ql.Thirty360.BondBasis)
+_CALENDAR = ql.NullCalendar()
+
+
+class Scheme(NamedTuple):
+    """A time-stepping scheme by its name in `FdmSchemeDesc`, and the options that go with it."""
+
+    name: str
+    damping_steps: int = 0
+    control_variate: bool = False  # Heston-Hull-White only
+    tail_probability: float = 1e-5  # G2++ only: the mass left outside the mesh
+
+    def description(self) -> ql.FdmSchemeDesc:
+        return getattr(ql.FdmSchemeDesc, self.name)()
+
+
+def heston_european(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot, variance) grid."""
+    model = _heston_model(problem.model, _flat_curve(problem.model["rate"]))
+    engine = ql.FdHestonVanillaEngine(model, *grid, scheme.damping_steps, scheme.description())
+    return _value(ql.VanillaOption(*_european_terms(problem.contract)), engine)
+
+
+def heston_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot, variance) grid."""
+    model = _heston_model(problem.model, _flat_curve(problem.model["rate"]))
+    engine = ql.FdHestonBarrierEngine(model, *grid, scheme.damping_steps, scheme.description())
+    barrier, rebate = problem.contract["upper_barrier"], 0.0
+    option = ql.BarrierOption(ql.Barrier.UpOut, barrier, rebate, *_european_terms(problem.contract))
+    return _value(option, engine)
+
+
+def black_scholes_american(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot) grid."""
+    model, contract = problem
+    vol = ql.BlackConstantVol(_TODAY, _CALENDAR, model["vol"], _DAY_COUNT)
+    process = ql.BlackScholesMertonProcess(
+        ql.makeQuoteHandle(model["spot"]),
+        _flat_curve(model["dividend_yield"]),
+        _flat_curve(model["rate"]),
+        ql.BlackVolTermStructureHandle(vol),
+    )
+    engine = ql.FdBlackScholesVanillaEngine(
+        process, *grid, scheme.damping_steps, scheme.description()
+    )
+    exercise = ql.AmericanExercise(_TODAY, _date(contract["maturity"]))
+    return _value(ql.VanillaOption(_payoff(contract), exercise), engine)
+
+
+def g2_bermudan(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, first factor, second factor) grid."""
+    model, contract = problem
+    curve = _flat_curve(model["rate"])
+    kappa, sigma = model["kappa"], model["sigma"]
+    g2 = ql.G2(curve, kappa[0], sigma[0], kappa[1], sigma[1], model["rho"])
+    engine = ql.FdG2SwaptionEngine(
+        g2, *grid, scheme.damping_steps, scheme.tail_probability, scheme.description()
+    )
+    exercise = ql.BermudanExercise([_date(time) for time in contract["exercise"]])
+    return _value(ql.Swaption(_swap(contract, curve), exercise), engine)
+
+
+def heston_hull_white_european(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot, variance, rate) grid."""
+    model, contract = problem
+    if model["rho_vr"] != 0:
+        raise ValueError("QuantLib's engine has no correlation between variance and rate")
+    curve = _vasicek_curve(model, contract["maturity"])
+    engine = ql.FdHestonHullWhiteVanillaEngine(
+        _heston_model(model, curve),
+        ql.HullWhiteProcess(curve, model["rate_kappa"], model["rate_sigma"]),
+        model["rho_sr"],
+        *grid,
+        scheme.damping_steps,
+        scheme.control_variate,
+        scheme.description(),
+    )
+    return _value(ql.VanillaOption(*_european_terms(contract)), engine)
+
+
+def _value(instrument: ql.Instrument, engine: ql.PricingEngine) -> float:
+    ql.Settings.instance().evaluationDate = _TODAY
+    instrument.setPricingEngine(engine)
+    return float(instrument.NPV())
+
+
+def _date(time: float) -> ql.Date:
+    months = round(12 * time)
+    if not math.isclose(months, 12 * time):
+        raise ValueError(f"{time} years is not a whole number of months")
+    return _TODAY + ql.Period(months, ql.Months)
+
+
+def _flat_curve(rate: float) -> ql.YieldTermStructureHandle:
+    return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, rate, _DAY_COUNT))
+
+
+def _vasicek_curve(model: dict[str, Any], maturity: float) -> ql.YieldTermStructureHandle:
+    """The curve on which Hull-White has the model's constant mean level."""
+    vasicek = ql.Vasicek(model["r0"], model["rate_kappa"], model["rate_theta"], model["rate_sigma"])
+    # The engine reads forward rates, so the curve is a spline, and its far end, where a natural
+    # spline is least accurate, lies a year past maturity.
+    times = [month / 12 for month in range(round(12 * maturity) + 13)]
+    discounts = [vasicek.discountBond(0.0, time, model["r0"]) for time in times]
+    dates = [_date(time) for time in times]
+    return ql.YieldTermStructureHandle(
+        ql.NaturalLogCubicDiscountCurve(dates, discounts, _DAY_COUNT)
+    )
+
+
+def _heston_model(model: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.HestonModel:
+    process = ql.HestonProcess(
+        curve,
+        _flat_curve(model["dividend_yield"]),
+        ql.makeQuoteHandle(model["spot"]),
+        *(model[key] for key in ("v0", "kappa", "theta", "sigma", "rho")),
+    )
+    return ql.HestonModel(process)
+
+
+def _payoff(contract: dict[str, Any]) -> ql.PlainVanillaPayoff:
+    option_type = {"call": ql.Option.Call, "put": ql.Option.Put}[contract["type"]]
+    return ql.PlainVanillaPayoff(option_type, contract["strike"])
+
+
+def _european_terms(contract: dict[str, Any]) -> tuple[ql.PlainVanillaPayoff, ql.Exercise]:
+    return _payoff(contract), ql.EuropeanExercise(_date(contract["maturity"]))
+
+
+def _swap(contract: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.VanillaSwap:
+    """The swap from the first exercise date, with both legs on one unadjusted schedule."""
+    tenor = ql.Period(12 // contract["frequency"], ql.Months)
+    schedule = ql.MakeSchedule(
+        _date(contract["exercise"][0]),
+        _date(contract["swap_maturity"]),
+        tenor,
+        calendar=_CALENDAR,
+        convention=ql.Unadjusted,
+    )
+    index = ql.IborIndex(
+        "floating", tenor, 0, ql.EURCurrency(), _CALENDAR, ql.Unadjusted, False, _DAY_COUNT, curve
+    )
+    side = {"payer": ql.Swap.Payer, "receiver": ql.Swap.Receiver}[contract["type"]]
+    fixed_leg = (schedule, contract["strike"], _DAY_COUNT)
+    floating_leg = (schedule, index, 0.0, _DAY_COUNT)
+    return ql.VanillaSwap(side, contract["notional"], *fixed_leg, *floating_leg)
