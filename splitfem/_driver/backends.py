@@ -1,5 +1,6 @@
 """Turn operators into flows, on one rank's dense algebra or on distributed PETSc matrices."""
 
+import warnings
 from contextlib import ExitStack
 from typing import Any
 
@@ -91,6 +92,13 @@ class PetscBackend:
                 self._resources.callback(options.delValue, name)
             options.setValue(name, value)
 
+        def warn_of_unused(error_type: type | None, *_: object) -> None:
+            for name in () if error_type else self._settings.petsc_options:
+                if not PETSc.Options().used(_PREFIX + name):
+                    warnings.warn(f"no solver read the option -{_PREFIX}{name}", stacklevel=1)
+
+        self._resources.push(warn_of_unused)
+
     def pencil(
         self, part: str, operator: Operator, fixed: FixedRows, capacity: int, lumped: bool = False
     ) -> Any:
@@ -119,6 +127,7 @@ class PetscBackend:
             return RationalFlow(pencil)
         flow = MfnFlow(pencil, dimension=settings.krylov_dimension, tolerance=settings.tolerance)
         self._resources.callback(flow.destroy)
+        flow.configure()
         return flow
 
 

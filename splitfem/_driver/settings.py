@@ -37,7 +37,7 @@ class Flows:
 
     method: Method = "mfn"
     tolerance: float = 1e-9
-    krylov_dimension: int = 5
+    krylov_dimension: int = 4
     iterative: bool = False
     max_factorisations: int | None = None
     stabilise: bool = True

@@ -1,5 +1,7 @@
 """The exponential by resolvent Krylov, through SLEPc's MFN."""
 
+import math
+
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -10,6 +12,10 @@ from splitfem._pencils.petsc import PetscPencil
 from splitfem._runtime.stack import petsc_errors
 
 _TIME_OVER_SHIFT = 10
+
+# MFN's dense work grows with the cube of the products so far, so a long solve is better halved.
+_MOST_PRODUCTS = 120
+_MOST_HALVINGS = 8
 
 
 class _Cayley:
@@ -30,7 +36,10 @@ class _Cayley:
 
 
 class MfnFlow:
-    """exp(τ M⁻¹A) = f(W), where f(w) = exp((τ/γ) · w / (1 + w))."""
+    """exp(τ M⁻¹A) = f(W), where f(w) = exp((τ/γ) · w / (1 + w)).
+
+    When MFN does not converge, as under strong transport, the time is halved.
+    """
 
     def __init__(self, pencil: PetscPencil, *, dimension: int, tolerance: float) -> None:
         comm = pencil.M.comm
@@ -54,26 +63,44 @@ class MfnFlow:
         self._mfn.setOperator(self._shell)
         self._mfn.setFN(self._function)
         self._mfn.setDimensions(dimension)
-        self._mfn.setTolerances(tolerance, max(4, 400 // dimension))
-        self._mfn.setFromOptions()
+        self._mfn.setTolerances(tolerance, max(4, _MOST_PRODUCTS // dimension))
+        self._longest = math.inf
+
+    def configure(self) -> None:
+        """Read the user's options. This may fail, so it waits until the flow has an owner."""
+        with petsc_errors(f"reading the options {self._pencil.prefix}mfn"):
+            self._mfn.setFromOptions()
 
     def advance(self, values: Array, time: complex) -> None:
+        pieces, done = 1, 0
+        while done < pieces:
+            if abs(time) / pieces < self._longest and self._try(values, time / pieces):
+                done += 1
+                continue
+            self._longest = min(self._longest, 0.99 * abs(time) / pieces)
+            pieces, done = 2 * pieces, 2 * done
+            if pieces > 2**_MOST_HALVINGS:
+                raise SolverError(
+                    f"{self._pencil.prefix}mfn did not converge in "
+                    f"{self._mfn.getIterationNumber()} restarts at the time {time:.3g}; take more "
+                    "steps or a larger Krylov dimension"
+                )
+
+    def _try(self, values: Array, time: complex) -> bool:
         self._input.array[:] = values
         norm = self._input.normalize()  # MFN refuses a zero vector, and its tolerance is absolute.
-        if norm == 0:
-            return
+        if norm == 0 or not math.isfinite(norm):  # The driver reports the latter.
+            return True
         shift = shared_shift(abs(time) / _TIME_OVER_SHIFT, self._pencil.factorisations)
         self._cayley.shift = shift
         self._exponential.setScale(time / shift)
         with petsc_errors(f"advancing by {time:.3g}"):
             self._mfn.solve(self._input, self._output)
         if self._mfn.getConvergedReason() <= 0:
-            raise SolverError(
-                f"{self._pencil.prefix}mfn did not converge in {self._mfn.getIterationNumber()} "
-                f"restarts at the time {time:.3g}; take more steps or a larger Krylov dimension"
-            )
+            return False
         self._output.scale(norm)
         values[:] = self._output.array_r
+        return True
 
     def destroy(self) -> None:
         functions = (self._function, self._exponential, self._ratio)

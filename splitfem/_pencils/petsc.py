@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from splitfem._arrays import Array
 from splitfem._errors import SolverError
 from splitfem._pencils.pencil import Factorisations, FixedRows, Work
+from splitfem._runtime.stack import petsc_errors
 
 # Up to this size PETSc's own LU solves faster than MUMPS, whose calls have a fixed cost.
 _SMALL = 30_000
@@ -57,12 +58,24 @@ class PetscPencil:
         return lambda values: self._apply(lambda b, x: self.solve(shift, b, x), values)
 
     def solve(self, shift: complex, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        ksp = self.factorisations.get(shift, self._factorise)
-        ksp.solve(b, x)
+        with petsc_errors(f"solving with {self.prefix}ksp"):
+            ksp = self.factorisations.get(shift, self._factorise)
+            ksp.solve(b, x)
         self.work.linear_solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
             names = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items()}
             raise SolverError(f"the linear solver {self.prefix}ksp failed: {names.get(reason)}")
+
+    def holding(self, shift: float) -> Callable[[Array, Array], Array]:
+        """Solves in which some nodes are held. Each has another matrix, so none is kept."""
+
+        def solve(b: Array, held: Array) -> Array:
+            self.factorisations.get(shift, lambda shift: self._factorise(shift, held))
+            values = self.resolvent(shift)(b)
+            self.factorisations.clear()
+            return values
+
+        return solve
 
     def destroy(self) -> None:
         self.factorisations.clear()
@@ -74,9 +87,12 @@ class PetscPencil:
         action(self._input, self._output)
         return np.array(self._output.array_r)
 
-    def _factorise(self, shift: complex) -> PETSc.KSP:
+    def _factorise(self, shift: complex, held: Array | None = None) -> PETSc.KSP:
         shifted = self.M.copy()
         shifted.axpy(-shift, self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if held is not None:
+            rows = shifted.owner_range[0] + np.flatnonzero(held)
+            shifted.zeroRows(rows.astype(PETSc.IntType), 1.0)
         ksp = PETSc.KSP().create(self.M.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(shifted)

@@ -1,5 +1,6 @@
 """Start PETSc, and say what to do when the installed stack cannot run the solver."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -7,7 +8,7 @@ from functools import cache
 import numpy as np
 from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc does)
 
-from splitfem._errors import SolverError, StackError
+from splitfem._errors import SolverError, SplitfemError, StackError
 
 _HOW_TO_INSTALL = (
     "On Linux x86-64 run `pip install dolfinx-solver-complex` in an environment without PyPI's "
@@ -41,5 +42,10 @@ def petsc_errors(doing: str) -> Iterator[None]:
     try:
         yield
     except (PETSc.Error, SystemError) as error:
-        lines = str(error.__cause__ or error).strip().splitlines()
-        raise SolverError(f"PETSc failed while {doing}: {lines[-1] if lines else ''}") from error
+        cause: BaseException = error
+        while cause.__cause__ is not None and not isinstance(cause, SplitfemError):
+            cause = cause.__cause__
+        if isinstance(cause, SplitfemError):  # Ours, raised in a callback.
+            raise cause from None
+        reason = re.sub(r"^\[\d+\] ", "", str(cause).strip().rpartition("\n")[2])
+        raise SolverError(f"PETSc failed while {doing}: {reason}") from error
