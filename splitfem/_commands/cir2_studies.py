@@ -96,7 +96,9 @@ def truncation(case: Case) -> Study:
         axes = figure.subplots()
         _draw_errors(axes, rows, "cutoff", "cut-off in x and y")
         axes.set_title(f"CIR2 bond, {case.steps} steps, mesh width {width:g}, ε = {case.epsilon:g}")
-        axes.legend(fontsize="small")
+        lowest, highest = axes.get_ylim()
+        axes.set_ylim(lowest / 10, highest * 10)  # A level curve should look level.
+        axes.legend(loc="lower left", fontsize="small")
 
     return Study("truncation", rows, draw)
 

@@ -53,6 +53,11 @@ def solve(
         progress: Called after each step with the steps done and the steps in all.
         comm: The ranks that share a TensorMesh, all by default. A DOLFINx mesh brings its own.
     """
+    if not isinstance(sde, SDE):
+        raise InputError(f"the first argument must be an SDE, not {sde!r}")
+    for event in events:
+        if not isinstance(event, Event):
+            raise InputError(f"an event must be an Event, not {event!r}")
     if isinstance(mesh, TensorMesh):
         dimension, comm = len(mesh.axes), MPI.COMM_WORLD if comm is None else comm
     elif hasattr(mesh, "topology"):

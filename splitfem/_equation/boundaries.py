@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from splitfem._arrays import Array, Coordinates
+from splitfem._errors import InputError
 
 # Picks boundary points from an array of shape (dimension, n), as in DOLFINx.
 type Where = Callable[[Array], Array]
@@ -16,6 +17,8 @@ def face(axis: int, position: float) -> Where:
     """The part of the boundary on which x[axis] equals position."""
 
     def on_face(x: Array) -> Array:
+        if not -len(x) <= axis < len(x):
+            raise InputError(f"a state of dimension {len(x)} has no face on axis {axis}")
         extent = np.abs(x[axis]).max(initial=abs(position))
         return np.abs(x[axis] - position) <= 1e-13 * extent
 

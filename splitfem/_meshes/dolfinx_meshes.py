@@ -12,12 +12,19 @@ from splitfem._meshes.tensor import TensorMesh
 
 
 def from_arrays(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> dolfinx.mesh.Mesh:
-    """Distribute a mesh that every rank holds whole, with vertices in DOLFINx's order."""
+    """Distribute a mesh that the first rank holds whole, with vertices in DOLFINx's order."""
     if comm.rank:
         cells, points = cells[:0], points[:0]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=points.shape[1:]))
+    # Without ghost cells, DOLFINx takes the point where two ranks' intervals meet for a boundary.
+    modes = dolfinx.mesh.GhostMode
+    ghosts = modes.shared_facet if cell_type == "interval" else modes.none
     return dolfinx.mesh.create_mesh(
-        comm, np.ascontiguousarray(cells, np.int64), domain, np.ascontiguousarray(points, float)
+        comm,
+        np.ascontiguousarray(cells, np.int64),
+        domain,
+        np.ascontiguousarray(points, float),
+        dolfinx.mesh.create_cell_partitioner(ghosts, 2),
     )
 
 

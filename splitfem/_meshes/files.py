@@ -52,14 +52,22 @@ def _read_description(path: Path, comm: MPI.Comm) -> TensorMesh:
 
 
 def _read_xdmf(path: Path, comm: MPI.Comm) -> Any:
-    require_petsc()
+    """meshio reads compressed data and flat meshes with three coordinates. DOLFINx reads its own
+    files that hold curved cells or several grids."""
+    try:
+        return _read_by_meshio(path, comm, "XDMF")
+    except InputError as error:
+        refusal = error
     from xml.etree import ElementTree
 
     import dolfinx
 
     try:
         with together(comm):
-            tree = ElementTree.parse(path)
+            try:
+                tree = ElementTree.parse(path)
+            except ElementTree.ParseError:
+                raise refusal from None
             grid, data = tree.find("Domain/Grid"), tree.find("Domain/Grid//DataItem")
             if grid is None or data is None:
                 raise InputError(f"{path}: the file holds no grid")
@@ -67,26 +75,33 @@ def _read_xdmf(path: Path, comm: MPI.Comm) -> Any:
         encoding = encodings.HDF5 if data.get("Format") == "HDF" else encodings.ASCII
         with dolfinx.io.XDMFFile(comm, path, "r", encoding=encoding) as file:
             return file.read_mesh(name=grid.get("Name", ""))
-    except (ElementTree.ParseError, RuntimeError) as error:
-        raise InputError(f"{path}: not a readable XDMF mesh ({error})") from error
+    except RuntimeError as error:
+        raise refusal from error
 
 
 def _read_gmsh(path: Path, comm: MPI.Comm) -> Any:
+    return _read_by_meshio(path, comm, "Gmsh")
+
+
+def _read_by_meshio(path: Path, comm: MPI.Comm, file_format: str) -> Any:
     require_petsc()
     from splitfem._meshes.dolfinx_meshes import from_arrays
 
+    cell_type, cells, points = "", np.empty(0), np.empty(0)
     with together(comm):
-        cell_type, cells, points = _gmsh_arrays(path)
-    return from_arrays(comm, cell_type, cells, points)
+        if comm.rank == 0:
+            cell_type, cells, points = _arrays(path, file_format)
+    empty = comm.bcast((cell_type, cells[:0], points[:0]))
+    return from_arrays(comm, *(empty if comm.rank else (cell_type, cells, points)))
 
 
-def _gmsh_arrays(path: Path) -> tuple[str, Array, Array]:
+def _arrays(path: Path, file_format: str) -> tuple[str, Array, Array]:
     import meshio
 
     try:
-        mesh = meshio.gmsh.read(path)
+        mesh = getattr(meshio, file_format.lower()).read(path)
     except Exception as error:  # meshio lets whatever its parsing trips over escape.
-        raise InputError(f"{path}: not a readable Gmsh mesh ({error!r})") from error
+        raise InputError(f"{path}: not a readable {file_format} mesh ({error!r})") from error
     dimension = max((block.dim for block in mesh.cells), default=0)
     kinds = {block.type for block in mesh.cells if block.dim == dimension}
     if len(kinds) != 1 or not kinds <= set(_CELLS):

@@ -42,6 +42,17 @@ class MeshSpace:
         self.owned = self.V.dofmap.index_map.size_local
         msh.topology.create_connectivity(self.dimension - 1, self.dimension)
         self._facets = dolfinx.mesh.exterior_facet_indices(msh.topology)
+        if self.dimension == 1:
+            self._require_true_ends()
+
+    def _require_true_ends(self) -> None:
+        """Without ghost cells, DOLFINx takes a point between two ranks for a boundary."""
+        vertices = self.msh.topology.index_map(0)
+        shared = np.concatenate(self.comm.allgather(vertices.ghosts))
+        ends = vertices.local_to_global(self._facets)
+        has_ghosts = self.comm.allreduce(self.msh.topology.index_map(1).num_ghosts)
+        if not has_ghosts and self.comm.allreduce(int(np.isin(ends, shared).sum())):
+            raise InputError("on several ranks an interval mesh needs GhostMode.shared_facet")
 
     @cached_property
     def nodes(self) -> Array:
@@ -51,6 +62,13 @@ class MeshSpace:
     def boundary_nodes(self) -> Array:
         nodes = dolfinx.fem.locate_dofs_topological(self.V, self.dimension - 1, self._facets)
         return np.sort(nodes[nodes < self.owned])
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """The corners of the box around the mesh, as columns. Jumps stop at its faces."""
+        lower = self.comm.allgather(self.nodes.min(axis=1, initial=np.inf, keepdims=True))
+        upper = self.comm.allgather(self.nodes.max(axis=1, initial=-np.inf, keepdims=True))
+        return np.min(lower, axis=0), np.max(upper, axis=0)
 
     def function(self, values: Array) -> dolfinx.fem.Function:
         function = dolfinx.fem.Function(self.V, name="value", dtype=np.float64)
@@ -86,7 +104,7 @@ class MeshSpace:
     def represent(self, update: Update, later: Array | None) -> Array:
         if update.jump is not None and later is not None:
             targets = np.array(np.broadcast_arrays(*update.jump(self.nodes), self.nodes[0])[:-1])
-            requests = self.comm.allgather(targets)
+            requests = self.comm.allgather(np.clip(targets, *self._bounds))
             found = self.field(later).evaluate(np.hstack(requests), (0,) * self.dimension)
             start = sum(request.shape[1] for request in requests[: self.comm.rank])
             later = found[start : start + self.owned]

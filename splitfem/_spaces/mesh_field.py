@@ -43,6 +43,11 @@ class MeshField:
         self._comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
+    def contains(self, x: Array) -> Array:
+        found = self._locate(x) >= 0
+        self._comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
+        return found
+
     def _locate(self, x: Array) -> Array:
         """A cell of this rank for each point, or -1."""
         points = np.zeros((x.shape[1], 3))
