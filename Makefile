@@ -1,0 +1,33 @@
+# Every target creates .venv if it is missing. `make PYTHON=/path/to/python3.12 ...` picks its Python.
+BIN := .venv/bin
+CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)
+RANKS ?= $(if $(filter 1,$(CORES)),1,2)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: cir2 test lint bench
+
+cir2: .venv/installed
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m splitfem.cir2 $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest -n $(RANKS) $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: .venv/installed-dev
+	$(BIN)/python benchmarks/work_precision.py $(ARGS)
+
+# pip comes last, so an environment whose creation failed halfway is made again.
+$(BIN)/pip:
+	python="$$(PYTHON="$(PYTHON)" sh scripts/find-python)" && "$$python" -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) -e .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(INSTALL) -e '.[dev]'
+	touch $@
