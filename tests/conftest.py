@@ -1,5 +1,6 @@
 """Run scripts and commands in processes of their own, on one rank or several."""
 
+import importlib
 import json
 import os
 import shutil
@@ -18,6 +19,9 @@ TESTS = Path(__file__).parent
 
 # Taken before MPI starts in this process and leaves settings that would confuse a child's MPI.
 _ENVIRONMENT = dict(os.environ)
+
+# DOLFINx finds the MPI library only once mpi4py has loaded it.
+importlib.import_module("mpi4py.MPI")
 
 
 class Finished(subprocess.CompletedProcess):

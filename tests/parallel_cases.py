@@ -1,0 +1,120 @@
+"""Solves whose numbers must not depend on the ranks. As a script it prints each rank's as JSON."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from sde_problems import (
+    MESHES,
+    box,
+    dolfinx_box,
+    jacobi,
+    killed,
+    moving_boundary,
+    ornstein_uhlenbeck,
+    small_cir2,
+    three_factors,
+)
+
+import splitfem as sf
+
+
+def triangles():
+    return dolfinx_box("triangle", (0, -2), (1, 2), (4, 3))
+
+
+def interval(ghosts):
+    from dolfinx import mesh
+
+    return mesh.create_unit_interval(MPI.COMM_WORLD, 4, ghost_mode=getattr(mesh.GhostMode, ghosts))
+
+
+def with_events(mesh):
+    events = [
+        sf.Event(0.5, lambda x, u: ufl.max_value(u, 0.8 + 0.1 * x[0])),
+        sf.Event(0.25, jump=lambda x: [x[0] - 0.7, x[1] / 2]),
+    ]
+    return ornstein_uhlenbeck(mesh).solve(steps=2, events=events, snapshots=[0.1]).at(0.1)
+
+
+class Damping:
+    """A user's flow that depends on where this rank's nodes are."""
+
+    def __init__(self, pencil, nodes):
+        self.rates = nodes[0]
+
+    def advance(self, values, time):
+        values *= np.exp(-time * self.rates)
+
+
+CASES = {
+    "mfn": lambda: small_cir2().solve(steps=2),
+    "rational": lambda: small_cir2().solve(steps=2, flows="rational"),
+    "tensor": lambda: small_cir2().solve(steps=2, flows="tensor"),
+    "iterative": lambda: small_cir2().solve(steps=1, flows=sf.Flows(iterative=True)),
+    "own flow": lambda: small_cir2().solve(steps=1, flows=sf.Flows(drift=Damping)),
+    "gmsh": lambda: small_cir2(sf.read_mesh(MESHES / "triangle.msh")).solve(steps=1),
+    "xdmf": lambda: small_cir2(sf.read_mesh(MESHES / "square.xdmf")).solve(scheme="unsplit"),
+    "one dimension": lambda: jacobi(0.5, 0.3, 1.5).solve(steps=2),
+    "DOLFINx interval": lambda: jacobi().solve(steps=2, mesh=interval("shared_facet")),
+    "fewer cells than ranks": lambda: killed(box((0, 1, 1), (-2, 2, 1))).solve(steps=1),
+    "one triangle each": lambda: killed(dolfinx_box("triangle", (0, 0), (1, 1), (1, 1))).solve(
+        steps=1
+    ),
+    "absorbing": lambda: killed().solve(steps=1),
+    "moving boundary": lambda: moving_boundary(None, 1.0, -0.5).solve(steps=2),
+    "moving boundary on triangles": lambda: moving_boundary(triangles(), 1.0, -0.5).solve(steps=2),
+    "events": lambda: with_events(box((-2, 2, 4), (-2, 2, 4))),
+    "events on triangles": lambda: with_events(dolfinx_box("triangle", (-2, -2), (2, 2), (4, 4))),
+    "tetrahedra": lambda: three_factors(
+        dolfinx_box("tetrahedron", (-2,) * 3, (2,) * 3, (2, 2, 2))
+    ).solve(steps=1),
+}
+
+
+def numbers(u):
+    dimension = u.function.function_space.mesh.topology.dim
+    points = np.random.default_rng(4).uniform(0, 1, (6, dimension))
+    parts = [u(points), u.gradient(points) / 10, u.hessian(points) / 100, [u.weighted_norm()]]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def refusals():
+    """Errors whose cause lies on one rank alone."""
+    known = killed(triangles())
+    corner = sf.Dirichlet(lambda t, x: 1 / (x[0] + x[1] + 2))
+    attempts = [
+        lambda: jacobi().solve(mesh=interval("none")),
+        lambda: known.solve(steps=1)([1.5, 0.0]),
+        lambda: sf.solve(known.sde, lambda x: 1 / (x[1] - 2), known.mesh, maturity=1),
+        lambda: known.solve(boundaries=[corner]),
+        lambda: sf.solve(
+            sf.SDE(drift=[0, 0], diffusion=lambda x: [ufl.sqrt(1.9 - x[1]), 1]),
+            1.0,
+            known.mesh,
+            maturity=1,
+        ),
+    ]
+    for attempt in attempts:
+        try:
+            attempt()
+        except sf.InputError as error:
+            yield str(error)
+
+
+if __name__ == "__main__":
+    results = {}
+    for number, (name, case) in enumerate(CASES.items()):
+        solution = case()
+        results[name] = numbers(solution)
+        solution.write(Path(sys.argv[1]) / f"{number}.pvd")
+        if name in ("mfn", "gmsh", "tetrahedra"):
+            contours = solution.plot().axes[0].collections[0]
+            results[f"plot of {name}"] = [contours.zmin, contours.zmax]
+    results["refusals"] = list(refusals())
+    everyone = MPI.COMM_WORLD.gather(results)
+    if everyone:
+        print(json.dumps(everyone))

@@ -1,0 +1,138 @@
+"""Set-up, packaging, and the messages of an installation that cannot run."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def call(*command, **settings):
+    return subprocess.run(command, capture_output=True, text=True, timeout=900, **settings)
+
+
+def succeed(*command, **settings):
+    run = call(*command, **settings)
+    assert run.returncode == 0, run.stdout + run.stderr
+    return run.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of what a build needs, so that building leaves the checkout clean."""
+    copy = tmp_path / "source"
+    for folder in ("splitfem", "forms", "meshes"):
+        if (ROOT / folder).is_dir():  # A source archive has the forms inside the package only.
+            ignore = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(ROOT / folder, copy / folder, symlinks=True, ignore=ignore)
+    for name in ("pyproject.toml", "MANIFEST.in", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    return copy
+
+
+def build(source):
+    """The source archive, and the wheel made from that archive."""
+    succeed(sys.executable, "-m", "build", "--no-isolation", source)
+    return next(source.glob("dist/*.tar.gz")), next(source.glob("dist/*.whl"))
+
+
+def test_archives_hold_the_whole_package(source):
+    package = [*source.glob("splitfem/**/*"), *source.glob("splitfem/forms/*")]
+    expected = {str(path.relative_to(source)) for path in package if path.is_file()}
+    assert {"splitfem/forms/_parabolic.py", "splitfem/_time/schemes.json"} <= expected
+    archive, wheel = build(source)
+    with tarfile.open(archive) as file:
+        assert expected <= {entry.name.partition("/")[2] for entry in file if entry.isfile()}
+    with zipfile.ZipFile(wheel) as file:
+        assert {name for name in file.namelist() if ".dist-info/" not in name} == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_installed_elsewhere_it_runs_the_main_job(source, tmp_path, origin):
+    if origin == "wheel":
+        requirement = shutil.copy(build(source)[1], tmp_path)
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Copy"]):
+            succeed("git", *arguments, cwd=source)
+        requirement = f"git+{source.as_uri()}"
+    succeed(sys.executable, "-m", "venv", tmp_path / "env")
+    python, mpirun = tmp_path / "env/bin/python", tmp_path / "env/bin/mpirun"
+    succeed(python, "-m", "pip", "install", "-c", ROOT / "constraints.txt", requirement)
+    shutil.rmtree(source)
+    fresh = {"PATH": "/usr/bin:/bin", "SPLITFEM_CACHE": str(tmp_path / "cache")}
+    job = [mpirun, "-n", "2", python, "-m", "splitfem.cir2", "--json"]
+    result = json.loads(succeed(*job, cwd=tmp_path, env=fresh))
+    assert (result["ranks"], result["weighted_error"]) == (2, pytest.approx(3.80e-5, rel=2e-3))
+
+
+MAIN_JOB = "import runpy; runpy.run_module('splitfem.cir2', run_name='__main__')"
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "advice"),
+    [
+        ("import dolfinx, petsc4py.PETSc as P; P.ScalarType = float", "has float64 scalars"),
+        ("import sys; sys.modules['slepc4py'] = None", "cannot import the solver stack"),
+    ],
+)
+def test_an_unfit_stack_says_what_to_install(python, sabotage, advice):
+    run = python("-c", f"import mpi4py.MPI; {sabotage}; {MAIN_JOB}")
+    assert (run.returncode, len(run.stderr.splitlines())) == (1, 1)
+    assert advice in run.stderr
+    assert "pip install dolfinx-solver-complex" in run.stderr
+
+
+def test_a_missing_compiler_is_named_and_tensor_flows_need_none(python, tmp_path):
+    env = {"CC": "no-such-compiler", "SPLITFEM_CACHE": tmp_path}
+    run = python("-m", "splitfem.cir2", env=env, ranks=2)
+    assert (run.returncode, len(run.stderr.splitlines())) == (1, 1)
+    assert "`no-such-compiler` was not found" in run.stderr
+    assert "apt install gcc" in run.stderr
+    result = python("-m", "splitfem.cir2", "--flows", "tensor", "--json", env=env).json()
+    assert result["weighted_error"] == pytest.approx(3.80e-5, rel=2e-3)
+
+
+def find_python(home, **env):
+    """Run the finder where PATH holds only `cat` and what the test has put in home/bin."""
+    (home / "bin").mkdir(exist_ok=True)
+    (home / "bin/cat").symlink_to(shutil.which("cat"))
+    env = {"PATH": str(home / "bin"), "HOME": str(home), **env}
+    return call("/bin/sh", ROOT / "scripts/find-python", env=env)
+
+
+def script(path, body):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+
+
+@pytest.mark.parametrize(
+    ("place", "body"),
+    [
+        ("bin/python3.13", f'exec "{sys.executable}" "$@"'),
+        (".pyenv/versions/3.12.1/bin/python3", f'exec "{sys.executable}" "$@"'),
+        ("bin/uv", f'echo "{sys.executable}"'),
+    ],
+    ids=["PATH", "pyenv", "uv"],
+)
+def test_the_finder_passes_over_an_old_python(tmp_path, place, body):
+    script(tmp_path / "bin/python3", "exit 1")
+    script(tmp_path / place, body)
+    assert find_python(tmp_path).stdout == f"{sys.executable}\n"
+
+
+@pytest.mark.parametrize(
+    ("env", "advice"), [({}, "uv python install 3.12"), ({"PYTHON": "old"}, "PYTHON=old is not")]
+)
+def test_the_finder_says_how_to_get_a_python(tmp_path, env, advice):
+    run = find_python(tmp_path, **env)
+    assert (run.returncode, run.stdout) == (1, "")
+    assert advice in run.stderr
