@@ -21,6 +21,22 @@ _HOMES = {
     "_driver.settings": ["Flows"],
     "_driver.solution": ["Solution", "Statistics"],
     "_driver.solve": ["solve"],
+    "_models.black_scholes": ["BlackScholes"],
+    "_models.cev": ["CEV"],
+    "_models.heston": ["Heston"],
+    "_models.sabr": ["SABR"],
+    "_models.heston_hull_white": ["HestonHullWhite"],
+    "_models.cir": ["CIR"],
+    "_models.gaussian_rates": ["HullWhite", "Vasicek"],
+    "_contracts.option": ["Option"],
+    "_contracts.digital": ["Digital", "NoTouch"],
+    "_contracts.bond": ["Bond", "BondOption"],
+    "_contracts.cap": ["Cap", "Floor"],
+    "_contracts.swaption": ["Swaption"],
+    "_pricing.solver": ["Solver"],
+    "_pricing.results": ["AccuracyWarning", "Result", "Results"],
+    "_pricing.price": ["price"],
+    "_pricing.surface": ["Surface", "surface"],
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

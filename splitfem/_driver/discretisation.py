@@ -21,6 +21,7 @@ from splitfem._equation.sde import apply, dynamics, vector
 from splitfem._equation.split import drift_velocity
 from splitfem._errors import InputError
 from splitfem._flows.flow import Flow
+from splitfem._flows.midpoint import MidpointFlow
 from splitfem._flows.obstacle import ObstacleFlow
 from splitfem._flows.rational import RationalFlow
 from splitfem._meshes.tensor import TensorMesh
@@ -57,11 +58,12 @@ class Discretisation:
         transposed: bool = False,
     ) -> None:
         require_count(numerics.degree, "degree")
-        self._problem, self._numerics = problem, numerics
+        self._problem, self._numerics, self._transposed = problem, numerics, transposed
         self.backend = _backend(numerics, resources, transposed)
         self.space = self.backend.space
         self.constraints = Constraints(problem.boundaries, self.space)
-        self.generator = dynamics(problem.sde, self.space.dimension).generator
+        self._over_time = dynamics(problem.sde, self.space.dimension).generator
+        self.generator = self._over_time.at(0.0)
         self.velocity = self._velocity()
         self.moving = self.constraints.moves(self.velocity)
         self.operators: dict[str, Operator] = {DIFFUSION: self.generator}
@@ -114,7 +116,7 @@ class Discretisation:
         return "condensed"
 
     def _separates(self, space: TensorSpace) -> bool:
-        if self.moving or self._problem.obstacle is not None:
+        if self.moving or self._problem.obstacle is not None or self._over_time.depends_on_time:
             return False
         if space.dimension == 1:
             return True
@@ -142,7 +144,18 @@ class Discretisation:
             obstacle = self._problem.obstacle.value(self.space.nodes, None)[0].copy()
             obstacle[rows.nodes[rows.rates == 0]] = -np.inf
             pencil = backend.pencil(name, operator, rows, 1, lumped=True)
-            return ObstacleFlow(pencil, obstacle, self._numerics.substeps)
+            return ObstacleFlow(
+                pencil,
+                obstacle,
+                substeps=self._numerics.substeps,
+                slack=settings.tolerance,
+                comm=self.space.comm,
+            )
+        if self._over_time.depends_on_time:
+            return MidpointFlow(
+                lambda time: backend.flow(name, self._over_time.at(time), rows),
+                transposed=self._transposed,
+            )
         return backend.flow(name, operator, rows)
 
 

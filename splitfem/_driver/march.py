@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from splitfem._arrays import Array
 from splitfem._driver.checkpoint import Checkpoint, Checkpointer
-from splitfem._driver.constraints import MovingBoundaryFlow
 from splitfem._driver.discretisation import Discretisation, Numerics
 from splitfem._driver.problem import Problem
 from splitfem._driver.signature import signature
@@ -18,6 +17,7 @@ from splitfem._driver.solution import Solution, Statistics
 from splitfem._driver.stages import DIFFUSION, plan
 from splitfem._equation.events import Update
 from splitfem._errors import SolverError
+from splitfem._flows.flow import Timed
 from splitfem._runtime.signals import noting_signals
 from splitfem._runtime.threads import single_threaded
 from splitfem._time.grids import step_times
@@ -69,13 +69,12 @@ def march(
                 taken = [vector.real for vector in earlier]
 
         flows = setup.flows()
-        boundary_flow = flows[DIFFUSION]
         pauses = range(last + 1) if setup.moving else {*events, *shots, last}
         for index, step in enumerate(plan(times, numerics.scheme, pauses), start=1):
             if index <= done:
                 continue
-            if isinstance(boundary_flow, MovingBoundaryFlow):
-                boundary_flow.begin_step(step.later, step.earlier)
+            if isinstance(timed := flows[DIFFUSION], Timed):
+                timed.begin_step(step.later, step.earlier)
             for part, duration in step.stages:
                 flows[part].advance(values, duration)
             if setup.moving:

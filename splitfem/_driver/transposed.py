@@ -16,7 +16,8 @@ from splitfem._driver.discretisation import Discretisation, Numerics
 from splitfem._driver.march import statistics_of
 from splitfem._driver.problem import Problem
 from splitfem._driver.solution import Statistics
-from splitfem._driver.stages import plan
+from splitfem._driver.stages import DIFFUSION, plan
+from splitfem._flows.flow import Timed
 from splitfem._runtime.threads import single_threaded
 from splitfem._spaces.projection import project
 from splitfem._spaces.tensor import TensorSpace
@@ -24,7 +25,7 @@ from splitfem._time.grids import step_times
 
 
 def solve_transposed(
-    problem: Problem, numerics: Numerics, point: Array, derivatives: Sequence[Sequence[int]]
+    problem: Problem, numerics: Numerics, point: Array, derivatives: Sequence[Array]
 ) -> tuple[Array, Statistics]:
     """Derivatives at the point, with shape (derivatives, payoffs), for a family of payoffs.
 
@@ -47,6 +48,8 @@ def solve_transposed(
             )
             weights = reduce(np.kron, factors).astype(setup.dtype)
             for step in reversed(steps):
+                if isinstance(timed := flows[DIFFUSION], Timed):
+                    timed.begin_step(step.later, step.earlier)
                 for part, duration in reversed(step.stages):
                     flows[part].advance(weights, duration)
             marginal = weights.real.reshape(space.shape).sum(axis=constant)

@@ -116,15 +116,16 @@ def depends_on(expression: Expr, terminal: Expr) -> bool:
     return any(node is terminal for node in traverse_unique_terminals(expression))
 
 
+def axes_of(expression: Expr) -> set[int]:
+    """The components of the state that an expression mentions."""
+    nodes = unique_pre_traversal(expression)
+    return {int(node.ufl_operands[1][0]) for node in nodes if isinstance(node, classes.Indexed)}
+
+
 @lru_cache(maxsize=256)
 def partial(expression: Expr, axis: int) -> Expr:
     """The derivative along one axis of the state."""
-    used = {
-        int(node.ufl_operands[1][0])
-        for node in unique_pre_traversal(expression)
-        if isinstance(node, classes.Indexed)
-    }
-    return expand(expression.dx(axis)) if axis in used else ZERO
+    return expand(expression.dx(axis)) if axis in axes_of(expression) else ZERO
 
 
 def substitute(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:

@@ -59,26 +59,26 @@ def axis(
         raise InputError(f"{cells} cells cannot have {len(stops) - 2} inner faces")
 
     foci = np.atleast_1d(np.asarray(focus, dtype=float))
-    x = sample_points(stops, [(point, width) for point in foci])
+    x = sample_points(stops, foci, np.full(len(foci), width))
     sizes = np.hypot(width, x - foci[:, None]).min(axis=0) if len(foci) else np.ones_like(x)
     count = running_count(x, sizes)
-    shares = np.diff(np.interp(stops, x, count))
+    return place_edges(x, count, stops, apportion(np.diff(np.interp(stops, x, count)), cells))
+
+
+def apportion(shares: Array, cells: int) -> Array:
+    """Share out the cells, at least one each, so that the largest is as small as it can be."""
     counts = np.ones(len(shares), dtype=int)
     for _ in range(cells - len(shares)):
         counts[np.argmax(shares / counts)] += 1
-    return place_edges(x, count, stops, counts)
+    return counts
 
 
-def sample_points(stops: Array, foci: Iterable[tuple[float, float]]) -> Array:
-    """Points that resolve a cell size which shrinks to a width at each (position, width)."""
+def sample_points(stops: Array, foci: Array, widths: Array) -> Array:
+    """Points that resolve a cell size which shrinks to its width at each focus."""
     lower, upper = stops[0], stops[-1]
-    spread = np.linspace(-1.0, 1.0, 129)
-    around = (
-        at + width * np.sinh(spread * np.arcsinh((upper - lower) / width)) for at, width in foci
-    )
-    return np.unique(
-        np.clip(np.concatenate([stops, np.linspace(lower, upper, 65), *around]), lower, upper)
-    )
+    reach = np.arcsinh((upper - lower) / widths)[:, None] * np.linspace(-1.0, 1.0, 129)
+    around = foci[:, None] + widths[:, None] * np.sinh(reach)
+    return np.unique(np.clip(np.append(stops, around), lower, upper))
 
 
 def running_count(x: Array, sizes: Array) -> Array:

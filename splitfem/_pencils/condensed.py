@@ -6,13 +6,18 @@ What remains lives on the faces, and is a narrow band if the longest axis is num
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from splitfem._arrays import Array
+from splitfem._pencils.banded import Banded, bandwidth
+from splitfem._pencils.dissection import Dissection
 from splitfem._pencils.pencil import Factorisations, FixedRows, Work
-from splitfem._pencils.skeleton import factorise_skeleton
 from splitfem._spaces.line import Line
+
+# Beyond this half-bandwidth, nested dissection factorises faster.
+_WIDEST_BAND = 150
 
 
 class CondensedPencil:
@@ -29,28 +34,43 @@ class CondensedPencil:
         work: Work,
     ) -> None:
         self.work = work
-        self.layout = _Layout(lines)
+        self.layout = _Layout(lines, condense=len(lines) > 1 and not lumped)
         self.factorisations = Factorisations[Factorisation](capacity, work)
-        self._mass, self._stiffness = matrices
-        if lumped:
-            self._mass = self._mass.sum(axis=2)[:, :, None] * np.eye(self._mass.shape[1])
-        self._fix_rows(fixed)
+        mass, self._stiffness = matrices
+        self._fixed = fixed.nodes
+        self._volumes = mass.sum(axis=(1, 2))[:, None]
+        # A Galerkin mass is one matrix times the cell's volume, which saves memory and time.
+        unit = (
+            mass / self._volumes[:, :, None]
+            if _differ(mass, self._volumes)
+            else mass[0] / self._volumes[0]
+        )
+        self._unit_mass = np.diag(unit.sum(axis=1)) if lumped else unit
 
-    def _fix_rows(self, fixed: FixedRows) -> None:
         rates = np.full(self.layout.size, np.nan)
         rates[fixed.nodes] = fixed.rates
-        cells, rows = np.nonzero(~np.isnan(rates[self.layout.dofs]))
+        self._fixed_rows = cells, rows = np.nonzero(~np.isnan(rates[self.layout.dofs]))
         nodes = self.layout.dofs[cells, rows]
-        share = 1 / np.bincount(nodes)[nodes]
-        for matrix, diagonal in ((self._mass, share), (self._stiffness, -rates[nodes] * share)):
-            matrix[cells, rows] = 0.0
-            matrix[cells, rows, rows] = diagonal
+        self._shares = 1 / np.bincount(nodes)[nodes]
+        self._stiffness[cells, rows] = 0.0
+        self._stiffness[cells, rows, rows] = -rates[nodes] * self._shares
 
     def mass(self, values: Array, *, transposed: bool = False) -> Array:
-        return self._multiply(self._mass.mT if transposed else self._mass, values)
+        dofs, fixed, unit = self.layout.dofs, self._fixed, self._unit_mass
+        if transposed:
+            local, unit = values[dofs], unit.mT
+            local[self._fixed_rows] = 0.0
+        else:
+            local = values[dofs]
+        local *= self._volumes
+        local = local @ unit.T if unit.ndim == 2 else unit @ local[:, :, None]
+        product = _add_up(dofs, local, self.layout.size)
+        product[fixed] = values[fixed] + (product[fixed] if transposed else 0.0)
+        return product
 
     def stiffness(self, values: Array) -> Array:
-        return self._multiply(self._stiffness, values)
+        dofs = self.layout.dofs
+        return _add_up(dofs, self._stiffness @ values[dofs][:, :, None], self.layout.size)
 
     def resolvent(self, shift: complex, *, transposed: bool = False) -> Callable[[Array], Array]:
         factorisation = self.factorisations.get(shift, self._factorise)
@@ -64,29 +84,53 @@ class CondensedPencil:
 
         return solve
 
+    def holding(self, shift: float) -> Callable[[Array, Array], Array]:
+        """Solves in which some nodes are held. A lumped pencil is not condensed, so any may be."""
+        order, shifted = self.layout.skeleton, self.layout.summed(self._shifted(shift))
+        places = np.argsort(order)
+        latest: dict[bytes, Any] = {}
+
+        def solve(b: Array, held: Array) -> Array:
+            if (key := held.tobytes()) not in latest:
+                latest.clear()
+                latest[key] = shifted.factorise(held[order])
+                self.work.factorisations += 1
+            self.work.linear_solves += 1
+            return latest[key](b[order], False)[places]
+
+        return solve
+
     def dense(self) -> tuple[Array, Array]:
         """M and A written out, which is sensible in one dimension."""
         n, dofs = self.layout.size, self.layout.dofs
         positions = (n * dofs[:, :, None] + dofs[:, None, :]).ravel()
         M, A = (
-            np.bincount(positions, each.ravel(), n * n) for each in (self._mass, self._stiffness)
+            np.bincount(positions, each.ravel(), n * n)
+            for each in (self._cell_masses(), self._stiffness)
         )
         return M.reshape(n, n), A.reshape(n, n)
 
-    def _multiply(self, matrices: Array, values: Array) -> Array:
-        dofs = self.layout.dofs
-        return _add_up(dofs, matrices @ values[dofs][:, :, None], self.layout.size)
+    def _cell_masses(self) -> Array:
+        mass = self._volumes[:, :, None] * self._unit_mass
+        cells, rows = self._fixed_rows
+        mass[cells, rows] = 0.0
+        mass[cells, rows, rows] = self._shares
+        return mass
 
     def _factorise(self, shift: complex) -> "Factorisation":
+        return Factorisation(self.layout, self._shifted(shift))
+
+    def _shifted(self, shift: complex) -> Array:
         shifted = self._stiffness * -shift
-        shifted += self._mass
-        return Factorisation(self.layout, shifted)
+        shifted += self._cell_masses()
+        return shifted
 
 
 class _Layout:
     """Which nodes each cell has, and which of them lie on the skeleton of faces."""
 
-    def __init__(self, lines: Sequence[Line]) -> None:
+    def __init__(self, lines: Sequence[Line], *, condense: bool) -> None:
+        self.cells = tuple(line.cells for line in lines)
         self.shape = tuple(line.size for line in lines)
         self.size = int(np.prod(self.shape))
         self.dofs = np.zeros((1, 1), dtype=int)
@@ -95,9 +139,14 @@ class _Layout:
             self.dofs = spread.reshape(len(self.dofs) * line.cells, -1)
         inner = np.ones(lines[0].degree + 1, dtype=bool)
         inner[[0, -1]] = False
-        # One axis is a narrow band already, and condensing would only add calls.
-        inside = reduce(np.logical_and.outer, [inner] * len(lines)).ravel() & (len(lines) > 1)
+        inside = reduce(np.logical_and.outer, [inner] * len(lines)).ravel() & condense
         self.inside, self.outside = np.flatnonzero(inside), np.flatnonzero(~inside)
+
+    def summed(self, matrices: Array) -> Banded | Dissection:
+        """The matrix on the skeleton, from each cell's part of it."""
+        if bandwidth(self.skeleton_dofs) <= _WIDEST_BAND:
+            return Banded(matrices, self.skeleton_dofs)
+        return Dissection(matrices, self.skeleton_dofs, self.cells)
 
     @cached_property
     def skeleton(self) -> Array:
@@ -130,7 +179,7 @@ class Factorisation:
             coupling = inner_rows.take(outside, 2)
             self._inward = self._inverse @ coupling
             matrices = outer_rows.take(outside, 2) - self._outward @ coupling
-        self._solve_skeleton = factorise_skeleton(matrices, layout.skeleton_dofs)
+        self._solve_skeleton = layout.summed(matrices).factorise()
 
     def solve(self, b: Array, transposed: bool) -> Array:
         if not self._inner_dofs.size and len(self._layout.shape) == 1:
@@ -159,3 +208,9 @@ def _add_up(places: Array, values: Array, size: int) -> Array:
     if np.iscomplexobj(values):
         return _add_up(places, values.real, size) + 1j * _add_up(places, values.imag, size)
     return np.bincount(places.ravel(), values.ravel(), size)
+
+
+def _differ(masses: Array, volumes: Array) -> bool:
+    """Whether the cells' masses differ by more than their volumes, as upwinded ones do."""
+    corners = masses[:, [0, -1]] / volumes[:, :, None]
+    return bool(np.abs(corners - corners[0]).max() > 1e-13 * np.abs(corners[0]).max())

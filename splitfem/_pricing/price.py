@@ -1,0 +1,101 @@
+"""The entry point for models and contracts."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import overload
+
+from mpi4py import MPI
+
+from splitfem._contracts.contract import Contract
+from splitfem._errors import InputError, SolverError
+from splitfem._models.model import Model
+from splitfem._pricing.admission import contract_problems, solver_problems
+from splitfem._pricing.book import Book
+from splitfem._pricing.greeks import checked_greeks
+from splitfem._pricing.results import AccuracyWarning, Result, Results
+from splitfem._pricing.solver import Solver
+from splitfem._spec import Invalid
+
+
+@overload
+def price(
+    model: Model,
+    contracts: Contract,
+    *,
+    tolerance: float | None = ...,
+    greeks: Iterable[str] | str = ...,
+    solver: Solver | None = ...,
+    comm: MPI.Comm | None = ...,
+) -> Result: ...
+
+
+@overload
+def price(
+    model: Model,
+    contracts: Sequence[Contract],
+    *,
+    tolerance: float | None = ...,
+    greeks: Iterable[str] | str = ...,
+    solver: Solver | None = ...,
+    comm: MPI.Comm | None = ...,
+) -> Results: ...
+
+
+def price(
+    model: Model,
+    contracts: Contract | Sequence[Contract],
+    *,
+    tolerance: float | None = None,
+    greeks: Iterable[str] | str = (),
+    solver: Solver | None = None,
+    comm: MPI.Comm | None = None,
+) -> Result | Results:
+    """Price one contract, or a list of them, to an absolute tolerance.
+
+    A price that misses its tolerance has `converged` false and comes with an AccuracyWarning. If a
+    solve fails, a single contract raises SolverError; in a list it gets a result without a price.
+
+    Args:
+        tolerance: The absolute error wanted; by default 1e-5 of each contract's size.
+        greeks: Any of delta, gamma, theta, vega and rho.
+        solver: Limits and overrides.
+        comm: The ranks that make this call together, all by default.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    listed = [contracts] if isinstance(contracts, Contract) else list(contracts)
+    results = admitted(model, listed, tolerance, greeks, solver, comm.size).price(comm)
+    if isinstance(contracts, Contract) and results[0].price is None:
+        raise SolverError(results[0].message)
+    warn_of_misses(results)
+    return results[0] if isinstance(contracts, Contract) else results
+
+
+def admitted(
+    model: Model,
+    contracts: Sequence[Contract],
+    tolerance: float | None,
+    greeks: Iterable[str] | str,
+    solver: Solver | None,
+    ranks: int = 1,
+) -> Book:
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a model such as Heston(...), not {model!r}")
+    settings = {} if solver is None else solver.model_dump(exclude_unset=True)
+    solver = Solver(**settings | ({} if tolerance is None else {"tolerance": tolerance}))
+    problems = [
+        (f"solver {key}".strip(), text) for key, text in solver_problems(model, solver, ranks)
+    ]
+    for place, contract in enumerate(contracts, start=1):
+        if not isinstance(contract, Contract):
+            raise InputError(f"expected a contract such as Option(...), not {contract!r}")
+        for key, text in contract_problems(model, contract, solver):
+            problems.append((f"contract {contract.id or place}: {key}".removesuffix(": "), text))
+    if problems:
+        raise Invalid("", problems)
+    return Book(model, contracts, solver, checked_greeks(greeks))
+
+
+def warn_of_misses(results: Sequence[Result]) -> None:
+    if missed := [result for result in results if not result.converged]:
+        text = f"{len(missed)} of {len(results)} results did not converge; {missed[0].message}"
+        warnings.warn(text, AccuracyWarning, stacklevel=3)

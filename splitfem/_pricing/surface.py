@@ -1,0 +1,117 @@
+"""A contract's price and Greeks as functions of today's state."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from splitfem._arrays import Array
+from splitfem._contracts.contract import Contract
+from splitfem._errors import InputError
+from splitfem._models.model import Model
+from splitfem._pricing.estimate import error_estimate
+from splitfem._pricing.price import admitted, warn_of_misses
+from splitfem._pricing.recorder import Recorder
+from splitfem._pricing.results import Result
+from splitfem._pricing.solver import Solver
+from splitfem._pricing.task import Solved
+from splitfem._runtime.threads import single_threaded
+
+
+class Surface:
+    """The whole solution behind a price. Get one from `surface`.
+
+    States are in the model's own `variables`, along the last axis; those left out stay at today's
+    values, so a list of spots will do. The tolerance holds at today's state. Elsewhere `errors`
+    says how good the numbers are, and a state outside the mesh raises InputError.
+    """
+
+    def __init__(self, result: Result, levels: Sequence[Solved]) -> None:
+        self.result, self._levels, self._task = result, levels, levels[-1].task
+        self.variables = tuple(variable.name for variable in self._task.model._variables())
+
+    def __call__(self, states: ArrayLike, quantity: str = "price") -> Array:
+        """The price or a Greek. One with an entry per asset or factor gains a last axis."""
+        return self._select(self._levels[-1].measure(self._full(states)), quantity)
+
+    def errors(self, states: ArrayLike, quantity: str = "price") -> Array:
+        """Error estimates for the same call."""
+        values = [level.measure(self._full(states)) for level in self._levels]
+        return self._select(error_estimate(values, free_boundary=self._task.stepped), quantity)
+
+    def plot(self, lower: float | None = None, upper: float | None = None) -> Any:
+        """A Matplotlib figure of the price and each Greek against the first variable."""
+        from matplotlib.figure import Figure
+
+        around = self._window()
+        x = np.linspace(
+            around[0] if lower is None else lower, around[1] if upper is None else upper, 301
+        )
+        names = list(dict.fromkeys(quantity.name for quantity in self._task.quantities))
+        columns = min(len(names), 3)
+        rows = -(-len(names) // columns)
+        figure = Figure(figsize=(3.8 * columns, 3 * rows), layout="constrained")
+        for number, name in enumerate(names, start=1):
+            axes, values = figure.add_subplot(rows, columns, number), self(x, name)
+            axes.plot(
+                x, values, label=self.variables[: values.shape[-1]] if values.ndim > 1 else None
+            )
+            axes.axvline(self._task.today[0, 0], color="grey", linestyle=":")
+            axes.set(xlabel=self.variables[0], ylabel=name)
+            if values.ndim > 1:
+                axes.legend()
+        figure.suptitle(self.result.id or "")
+        return figure
+
+    def _full(self, states: ArrayLike) -> Array:
+        given = np.atleast_1d(np.asarray(states, dtype=float))
+        given = given[None] if given.ndim == 1 else given.T
+        if given.ndim != 2 or len(given) > len(self.variables):
+            raise InputError(f"states must be a list of numbers, or of rows {self.variables}")
+        rest = np.repeat(self._task.today[len(given) :], given.shape[1], axis=1)
+        return np.vstack([given, rest])
+
+    def _select(self, rows: Array, name: str) -> Array:
+        chosen = [i for i, quantity in enumerate(self._task.quantities) if quantity.name == name]
+        if not chosen:
+            raise InputError(f"{name!r} was not computed; ask for it by surface(..., greeks=...)")
+        return rows[chosen[0]] if len(chosen) == 1 else rows[chosen].T
+
+    def _window(self) -> list[float]:
+        """The stretch of the first variable around today's value on which the errors stay small."""
+        today, move = self._task.today[0, 0], self._task.model._variables()[0].move or 0.01
+        limit = 30 * max(self.result.tolerance, self.result.error_estimate or 0.0)
+        ends = []
+        for direction in (-1, 1):
+            end = today
+            for distance in move * np.append(np.geomspace(1e-4, 0.5, 8), np.arange(1, 41)):
+                try:
+                    with np.errstate(all="ignore"):
+                        if not self.errors([today + direction * distance])[0] <= limit:
+                            break
+                except InputError:
+                    break
+                end = today + direction * distance
+            ends.append(end)
+        return ends
+
+
+def surface(
+    model: Model,
+    contract: Contract,
+    *,
+    tolerance: float | None = None,
+    greeks: Iterable[str] | str = (),
+    solver: Solver | None = None,
+) -> Surface:
+    """Price one contract as `price` does, and keep the solution. Each rank does its own solve."""
+    book = admitted(model, [contract], tolerance, greeks, solver)
+    with single_threaded(), np.errstate(all="ignore"):
+        refinement = book.refinement([0], MPI.COMM_SELF, Recorder())
+        results = book.results([0], refinement, refinement.run())
+    if not refinement.task.claims:
+        raise InputError("the contract's value is already fixed, so it has no surface")
+    warn_of_misses(results)
+    return Surface(results[0], refinement.solved)

@@ -1,0 +1,229 @@
+"""Solve one claim on one level, and read off values and derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from splitfem._arrays import Array, Coordinates
+from splitfem._claims import Claim
+from splitfem._driver.checkpoint import Checkpoint
+from splitfem._driver.discretisation import Numerics
+from splitfem._driver.march import march
+from splitfem._driver.settings import Flows
+from splitfem._driver.solution import Solution, Statistics
+from splitfem._driver.transposed import solve_transposed
+from splitfem._equation.expressions import tabulate
+from splitfem._meshes.tensor import TensorMesh
+from splitfem._models.model import Chart
+from splitfem._pricing.formulation import History, formulate, just_after, obstacle
+from splitfem._pricing.levels import Level
+from splitfem._spaces.spline import spline_of
+from splitfem._spaces.tensor import TensorField
+from splitfem._time.grids import Graded, step_times
+from splitfem._time.schemes import UNSPLIT, find_scheme
+
+# Runs of equal substeps at a free boundary, each with one factorisation.
+_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Meshes:
+    """The meshes of a claim, and of the claim that it becomes at a barrier."""
+
+    own: TensorMesh
+    knocked_in: TensorMesh | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """How claims are solved on one level. `checkpoint` gives each solve its own, if any."""
+
+    level: Level
+    flows: Flows
+    comm: MPI.Comm
+    checkpoint: Callable[[], Checkpoint | None]
+
+
+def mesh_of(chart: Chart, level: Level) -> TensorMesh:
+    plans = chart.plans(level.tail)
+    cells = (
+        np.broadcast_to(level.cells, len(plans)).tolist() if level.cells else [None] * len(plans)
+    )
+    fineness = [level.fineness, *[level.across] * (len(plans) - 1)]
+    axes = zip(plans, fineness, cells, strict=True)
+    return TensorMesh(*(plan.edges(fine, level.depth, count) for plan, fine, count in axes))
+
+
+class Valuation:
+    """A solved claim. `derivatives(x, orders)` has shape (orders, points or payoffs)."""
+
+    def __init__(
+        self,
+        claim: Claim,
+        chart: Chart,
+        derivatives: Callable[[Array, Sequence[Array]], Array] | None,
+        statistics: Statistics | None = None,
+        exercised: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._claim, self._chart = claim, chart
+        self._derivatives, self._exercised = derivatives, exercised
+        self.statistics = statistics
+
+    def near(self, states: Array, *, smooth: bool) -> Callable[[float, Array], Array]:
+        """The value as a function of the time and the state, close to today and to `states`.
+
+        It is the solution's Taylor polynomial, of degree two if `smooth`, seen through the chart.
+        Differences of it are therefore exact Greeks of the solution, free of the mesh.
+        """
+        claim, chart = self._claim, self._chart
+        centre = np.array(np.broadcast_arrays(*chart.coordinates(0.0, states)))
+        centre = centre[: chart.dimension]
+        taylor = self._taylor(centre, smooth)
+        exercised = None if self._exercised is None else self._exercised(centre)
+
+        def value(time: float, state: Array) -> Array:
+            x = chart.coordinates(time, state)
+            market = chart.market(time, x)
+            values = taylor(time, np.array(x[: len(centre)]) - centre) * chart.scale(time, x)
+            if claim.maturity == 0:
+                values = claim.payoff(market, None)[0]
+            if claim.exercise is not None and exercised is not None:
+                values = np.where(exercised, claim.exercise(market), values)
+            for _, rule in reversed([event for event in claim.events if event[0] == 0]):
+                values = rule(market, values)[0]
+            return values
+
+        return value
+
+    def _taylor(self, centre: Array, smooth: bool) -> Callable[[float, Array], Any]:
+        if self._derivatives is None:
+            return lambda *_: 0.0
+        dimension = len(centre)
+        units = np.eye(dimension, dtype=int)
+        if not smooth:
+            (value,) = self._derivatives(centre, [0 * units[0]])
+            return lambda *_: value
+        pairs = list(combinations_with_replacement(range(dimension), 2))
+        orders = [0 * units[0], *units, *(units[i] + units[j] for i, j in pairs)]
+        jet = self._derivatives(centre, orders)
+        value, gradient = jet[0], jet[1 : dimension + 1]
+        hessian = np.empty((dimension, *gradient.shape))
+        for (i, j), second in zip(pairs, jet[dimension + 1 :], strict=True):
+            hessian[i, j] = hessian[j, i] = second
+        generator = self._chart.generator.at(0.0)
+        rate = (
+            tabulate(generator.discount, centre) * value
+            - (tabulate(generator.drift, centre) * gradient).sum(axis=0)
+            - (tabulate(generator.covariance, centre) * hessian).sum(axis=(0, 1)) / 2
+        )
+        return lambda time, offset: (
+            value
+            + rate * time
+            + ((gradient + (hessian * offset).sum(axis=1) / 2) * offset).sum(axis=0)
+        )
+
+
+def value_claim(
+    claim: Claim, chart_of: Callable[[Claim], Chart], meshes: Meshes, setting: Setting
+) -> Valuation:
+    chart, mesh = chart_of(claim), meshes.own
+    numerics = _numerics(claim, chart, mesh, setting)
+    history = None
+    if claim.becomes is not None and meshes.knocked_in is not None:
+        history, times = _history(
+            claim.becomes, chart_of(claim.becomes), meshes.knocked_in, setting
+        )
+        numerics = replace(numerics, steps=times, scheme=None)
+    problem = formulate(claim, chart, mesh, history)
+    solution = march(problem, numerics, checkpoint=setting.checkpoint())
+    field = _field(solution)
+
+    def derivatives(x: Array, orders: Sequence[Array]) -> Array:
+        slopes = spline_of(field) if claim.stepped and len(orders) > 1 else field.evaluate
+        return np.array(
+            [(slopes if order.any() else field.evaluate)(x, order.tolist()) for order in orders]
+        )
+
+    return Valuation(
+        claim, chart, derivatives, solution.statistics, _exercise_test(claim, chart, field)
+    )
+
+
+def value_strip(claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting) -> Valuation:
+    """For a claim whose payoff is a family. It is solved when asked, from the point asked about."""
+    problem, numerics = formulate(claim, chart, mesh, None), _numerics(claim, chart, mesh, setting)
+
+    def derivatives(x: Array, orders: Sequence[Array]) -> Array:
+        values, valuation.statistics = solve_transposed(problem, numerics, x[:, 0], orders)
+        return values
+
+    valuation = Valuation(claim, chart, derivatives)
+    return valuation
+
+
+def _numerics(claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting) -> Numerics:
+    level = setting.level
+    numerics = Numerics(
+        mesh=mesh,
+        degree=level.degree,
+        steps=1 if level.scheme == UNSPLIT else Graded(level.steps),
+        scheme=find_scheme(level.scheme),
+        flows=setting.flows,
+        comm=setting.comm,
+    )
+    if chart.generator.depends_on_time:
+        return replace(numerics, scheme=None, steps=level.steps)
+    if claim.exercise is None:
+        return numerics
+    substeps = -(-level.steps // _BLOCKS)
+    steps = Graded(-(-level.steps // substeps))
+    return replace(numerics, scheme=None, steps=steps, substeps=substeps)
+
+
+def _field(solution: Solution) -> TensorField:
+    assert isinstance(solution._field, TensorField)
+    return solution._field
+
+
+def _exercise_test(
+    claim: Claim, chart: Chart, field: TensorField
+) -> Callable[[Array], Array] | None:
+    """Compare at the nodes, where the constraint holds exactly, and interpolate the premium."""
+    if (gain := obstacle(claim, chart)) is None:
+        return None
+    nodes, values = field.samples()
+    premium = field.space.field(values - gain.value(nodes, None)[0])
+    return lambda x: premium.evaluate(x, [0] * len(x)) <= 1e-14 * np.abs(values).max()
+
+
+def _history(
+    claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting
+) -> tuple[History, Array]:
+    """A claim's unknown at all times, linear between its steps, and the times of those steps."""
+    problem = formulate(claim, chart, mesh, None)
+    dates = [time for time, _ in problem.events]
+    after = [just_after(time, claim) for time in dates]
+    times = step_times(Graded(setting.level.steps), claim.maturity, dates, after)[::-1]
+    numerics = replace(_numerics(claim, chart, mesh, setting), steps=times, substeps=2, scheme=None)
+    solution = march(problem, numerics, snapshots=times.tolist(), checkpoint=setting.checkpoint())
+    fields = [_field(solution.at(time)) for time in times]
+    # The boundary asks again and again at the same points.
+    traces: dict[tuple[int, bytes], Array] = {}
+
+    def trace(step: int, x: Coordinates) -> Array:
+        inside = [np.clip(y, *edges[[0, -1]]) for y, edges in zip(x, mesh.axes, strict=True)]
+        points = np.array(np.broadcast_arrays(*inside))
+        if (key := (step, points.tobytes())) not in traces:
+            traces[key] = fields[step].evaluate(points, [0] * len(points))
+        return traces[key]
+
+    def history(time: float, x: Coordinates) -> Array:
+        step = int(np.searchsorted(times[1:-1], time))
+        share = (time - times[step]) / (times[step + 1] - times[step])
+        return (1 - share) * trace(step, x) + share * trace(step + 1, x)
+
+    return history, times
