@@ -57,20 +57,25 @@ class AxisPlan:
         x = sample_points(ends, np.append(lower, upper), np.append(size, size))
         distance = np.maximum(np.maximum(lower - x, x - upper), 0)
         sizes = np.minimum((size + self.growth * distance).min(axis=0), self.largest)
-        count = running_count(x, sizes / fineness)
+        count = running_count(x, sizes)
         if cells is not None:
-            count *= cells / count[-1]
+            fineness = cells / count[-1]
 
         stops, places = [self.lower, self.upper], [0.0, count[-1]]
         for face, place in zip(self.faces, np.interp(self.faces, x, count), strict=True):
-            if min(abs(place - other) for other in places) > 0.3 and len(stops) <= (
+            if min(abs(place - other) for other in places) * fineness > 0.3 and len(stops) <= (
                 cells or math.inf
             ):
                 stops.append(face)
                 places.append(place)
         shares = np.diff(np.sort(places))
-        counts = np.ceil(shares - 0.25).clip(1) if cells is None else apportion(shares, cells)
+        counts = _counts(shares, fineness) if cells is None else apportion(shares, cells)
         return place_edges(x, count, np.sort(stops), counts.astype(int))
+
+
+def _counts(shares: Array, fineness: float) -> Array:
+    """Rounding comes first, so that a stretch of a single cell is refined like any other."""
+    return np.ceil(np.ceil(shares - 0.25).clip(1) * fineness - 1e-9)
 
 
 def gaussian_reach(tail: float) -> float:

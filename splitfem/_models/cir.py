@@ -66,7 +66,7 @@ class CIR(ShortRateModel):
         def plan(axis: int, tail: float) -> AxisPlan:
             factor, maturity = factors[axis], claim.maturity
             lower, upper = sorted([factor.start, float(factor.mean(maturity))])
-            zones = [Zone(0.0, upper, 1.5 / horizon[axis])]
+            zones = [Zone(0.0, upper, 0.7 / horizon[axis])]
             if claim.tenor:
                 # The other factors blur a kink too, seen along this one.
                 blur = min(np.linalg.norm(sways) / max(sways[axis], 1e-300), 3.0)

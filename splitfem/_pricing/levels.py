@@ -30,10 +30,13 @@ class Level:
     cells: tuple[int, ...] | None = None
 
 
-_HIGHEST_DEGREE = {1: 10, 2: 9, 3: 6}
+# Cell matrices grow as the degree to twice the dimension. Factors that separate count as one.
+_HIGHEST_DEGREE = {1: 11, 2: 9, 3: 6}
 
 
-def ladder(dimension: int, accuracy: float, free_boundary: bool) -> Iterator[Level]:
+def ladder(
+    dimension: int, accuracy: float, *, free_boundary: bool, separable: bool
+) -> Iterator[Level]:
     """Levels for an error of `accuracy` times the contract's size.
 
     A smooth problem converges exponentially in the degree, so that rises first. A free boundary
@@ -48,10 +51,11 @@ def ladder(dimension: int, accuracy: float, free_boundary: bool) -> Iterator[Lev
             fineness = 2.0 ** (rung + max(-0.5, (digits - 6) / 0.7))
             across, steps = min(2 * fineness, math.sqrt(2 * fineness)), math.ceil(12 * fineness)
         else:
-            stride = 1 if dimension == 3 else 2
-            wanted = min(max(2, round(digits) - 2), 5 if dimension < 3 else 3) + stride * rung
-            degree, depth = min(wanted, _HIGHEST_DEGREE[dimension]), 1.5 ** min(wanted - 2, 14)
-            fineness = across = 1.22 ** (wanted - degree)
+            coupled = 1 if separable else dimension
+            stride = 1 if coupled == 3 else 2
+            wanted = min(max(2, round(digits) - 2), 5 if coupled < 3 else 3) + stride * rung
+            degree, depth = min(wanted, _HIGHEST_DEGREE[coupled]), 1.5 ** min(wanted - 2, 14)
+            fineness = across = 1.25 ** (wanted - degree)
             steps = 2 ** (rung + (digits > 5.5))
         yield Level(
             degree=degree,

@@ -113,7 +113,9 @@ class Refinement:
         task = self.task
         accuracy = float(np.clip((self._tolerances / self._sizes).min(), _ROUNDING, 1e-2))
         while True:
-            levels = ladder(task.dimension, accuracy, task.stepped)
+            levels = ladder(
+                task.dimension, accuracy, free_boundary=task.stepped, separable=task.separable
+            )
             rungs = ((level, task.meshes(level)) for level in levels)
             first = list(itertools.islice(rungs, 2))
             if not (excess := self._excess(self._demand(*first[1]))):
@@ -178,9 +180,8 @@ class Refinement:
         task = self.task
         cells = [[len(edges) - 1 for edges in each.own.axes] for each in meshes]
         one_step = level.scheme == UNSPLIT and not task.always_unsplit
-        separable = all(task.chart(claim).separable for claim in task.claims)
         largest = max(cells, key=np.prod, default=[1])
-        return Demand(largest, level.degree, 1 if one_step else level.steps, separable)
+        return Demand(largest, level.degree, 1 if one_step else level.steps, task.separable)
 
     def _on_petsc(self, demand: Demand) -> bool:
         """Distributed matrices are slower per core, so they serve only where one rank cannot."""

@@ -63,6 +63,10 @@ class Task:
         return max((self.chart(claim).dimension for claim in self.claims), default=1)
 
     @cached_property
+    def separable(self) -> bool:
+        return all(self.chart(claim).separable for claim in self.claims)
+
+    @cached_property
     def always_unsplit(self) -> bool:
         """Whether the task takes time steps of its own kind, whatever scheme is asked for."""
         return self.stepped or any(self.chart(c).generator.depends_on_time for c in self.claims)

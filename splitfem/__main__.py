@@ -1,0 +1,31 @@
+"""The `splitfem` command."""
+
+import sys
+from importlib import import_module
+
+from splitfem import __version__
+from splitfem._commands import runner
+
+_COMMANDS = {
+    "price": "price the contracts of a job file to a tolerance",
+    "doctor": "report the installed stack and try a tiny solve",
+}
+
+
+def _dispatch() -> int | None:
+    parser = runner.Parser(
+        prog="splitfem", epilog="`splitfem COMMAND --help` lists a command's flags."
+    )
+    parser.add_argument("--version", action="version", version=f"splitfem {__version__}")
+    meanings = "; ".join(f"{name}: {meaning}" for name, meaning in _COMMANDS.items())
+    parser.add_argument("command", choices=_COMMANDS, help=meanings)
+    command = parser.parse_args(sys.argv[1:2]).command
+    return import_module(f"splitfem._commands.{command}").main(sys.argv[2:])
+
+
+def main() -> None:
+    runner.run(_dispatch)
+
+
+if __name__ == "__main__":
+    main()
