@@ -1,0 +1,31 @@
+"""The versions behind a result, found without importing the libraries."""
+
+import platform
+from contextlib import suppress
+from importlib import metadata
+
+from splitfem import __version__
+
+# DOLFINx and PETSc come in one wheel on PyPI, and as separate packages from conda or Spack.
+_DISTRIBUTIONS = (
+    "numpy",
+    "scipy",
+    "pydantic",
+    "mpi4py",
+    "dolfinx-solver-complex",
+    "fenics-dolfinx",
+    "fenics-basix",
+    "fenics-ffcx",
+    "fenics-ufl",
+    "petsc4py",
+    "slepc4py",
+)
+
+
+def library_versions() -> dict[str, str]:
+    """Names and versions of splitfem, Python and those of its libraries that are installed."""
+    versions = {"splitfem": __version__, "python": platform.python_version()}
+    for name in _DISTRIBUTIONS:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
