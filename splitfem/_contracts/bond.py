@@ -57,7 +57,9 @@ class Bond(Contract):
             on_schedule(time, dates, self.frequency): price for time, price in self.call_schedule
         }
         redemption = min(self.face, calls.pop(self.maturity, self.face))
-        events = [(time, coupon) for time in dates[:-1].tolist() if amount]
+        events: list[tuple[float, Rule]] = [
+            (time, coupon) for time in dates[:-1].tolist() if amount
+        ]
         events += [(time, call(time, price)) for time, price in calls.items()]
         claim = Claim(
             maturity=self.maturity,

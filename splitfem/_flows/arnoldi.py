@@ -10,7 +10,7 @@ from splitfem._errors import SolverError
 from splitfem._flows.flow import shared_shift
 from splitfem._pencils.condensed import CondensedPencil
 
-# The time over the shift, and the largest basis: for diffusion, and for when transport defeats that.
+# The time over the shift, and the largest basis: for diffusion, and for strong transport.
 _DIFFUSIVE, _TRANSPORTED = (11, 45), (70, 120)
 _MOST_HALVINGS = 8
 

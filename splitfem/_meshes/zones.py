@@ -28,6 +28,7 @@ class AxisPlan:
     """Away from the zones, cells grow by `growth` times the distance, up to `largest`.
 
     `faces` are wished for in order of importance; one that would leave a sliver is dropped.
+    At an end that is `stopped` the process stays; other ends keep their flux.
     """
 
     lower: float
@@ -36,6 +37,7 @@ class AxisPlan:
     faces: Sequence[float] = ()
     growth: float = 0.7
     largest: float = math.inf
+    stopped: tuple[bool, bool] = (False, False)
 
     def edges(self, fineness: float, depth: float, cells: int | None = None) -> Array:
         """Sizes are divided by `fineness`, and in singular zones by `depth` as well."""
@@ -63,9 +65,8 @@ class AxisPlan:
 
         stops, places = [self.lower, self.upper], [0.0, count[-1]]
         for face, place in zip(self.faces, np.interp(self.faces, x, count), strict=True):
-            if min(abs(place - other) for other in places) * fineness > 0.3 and len(stops) <= (
-                cells or math.inf
-            ):
+            room = min(abs(place - other) for other in places) * fineness
+            if room > 0.3 and len(stops) <= (cells or math.inf):
                 stops.append(face)
                 places.append(place)
         shares = np.diff(np.sort(places))

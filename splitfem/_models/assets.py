@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -110,7 +110,6 @@ class LogSpot:
             scale=lambda _, x: 1 + np.exp(x[0]),
             market=lambda time, x: Spots([self.to_spot(time, x[0])]),
             plans=plans,
-            stopped=True,
             jumps=[(time, jump(time, amount)) for time, amount in model._dividends(claim.maturity)],
         )
 
@@ -178,13 +177,21 @@ class LogSpot:
         # Against the drift, a fixed spot is felt only within this distance.
         layer = deviation**2 / max(abs(drift), 1e-300)
         for at in barriers:
-            if at in (lower, upper):
+            if at is not None and at in (lower, upper):
                 singular = travel.sharpness is not None
                 zones.append(Zone(at, at, min(size / 2, 2 * layer), singular=singular))
         if claim.decisions or claim.exercise is not None:
             zones += self._exercise_zones(claim, path, deviation, layer)
-        plan = AxisPlan(lower, upper, zones, [0.0, *kinks[: len(kinks) == 1]], largest=5.0)
-        return plan if claim.exercise is None else replace(plan, growth=0.5)
+        return AxisPlan(
+            lower,
+            upper,
+            zones,
+            faces=[0.0, *kinks[: len(kinks) == 1]],
+            growth=0.7 if claim.exercise is None else 0.5,
+            largest=5.0,
+            # Behind a strong drift, a stopped end would leave a layer too thin for its cell.
+            stopped=(drift < 10 * deviation, drift > -10 * deviation),
+        )
 
     def _exercise_zones(
         self, claim: Claim, path: tuple[float, float], deviation: float, layer: float

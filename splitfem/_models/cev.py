@@ -22,7 +22,7 @@ class CEV(AssetModel):
 
     spot: Positive
     sigma: Positive
-    beta: Annotated[float, Field(ge=-2, le=2), NUMERIC]
+    beta: Annotated[float, Field(ge=-4, le=2), NUMERIC]
     rate: Rate
     dividend_yield: Rate = 0.0
 
@@ -97,8 +97,14 @@ class ElasticAxis:
     ) -> AxisPlan:
         plan = self.log_spot.plan(model, claim, travel, carry, tail)
         zero = float(self.log_spot.of_spot(0, 0.0))
-        # Near zero the value has fractional powers of S.
-        return replace(plan, zones=[*plan.zones, Zone(zero, zero, 0.3, singular=True)])
+        if self._beta in (0, 0.5, 1) or plan.lower > zero + 0.01:
+            return replace(plan, zones=[*plan.zones, Zone(zero, zero, 0.3, singular=True)])
+        # Other powers of S are no polynomials, and negative ones are not even finite at zero.
+        size = min(0.3, (100 * max(tail, 1e-11)) ** (1 / (0.8 + max(self._beta, 0))))
+        if self._beta < 0:
+            size = max(tail, 1e-11)
+            plan = replace(plan, lower=max(plan.lower, zero + size))
+        return replace(plan, zones=[*plan.zones, Zone(zero, zero, size)])
 
     def _after(self, move: float) -> float:
         if self._power * move <= -1:

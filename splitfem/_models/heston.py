@@ -60,6 +60,7 @@ class StochasticVariance(AssetModel):
         times = maturity * (np.arange(8) + 0.5) / 8
         total = max(maturity * float(variance.mean(times).mean()), _LEAST_VARIANCE * maturity)
         memory = min(maturity / math.sqrt(3), 1 / max(self.kappa, 1e-9))
+        total = max(total, (self.sigma * memory / 100) ** 2)
         # How widely the integrated variance scatters, relative to its mean.
         scatter = self.sigma * memory / math.sqrt(total)
         sharp = total / (1 + scatter**2) * (1 - 0.75 * self.rho**2 * scatter / (1 + scatter))
@@ -99,11 +100,11 @@ class StochasticVariance(AssetModel):
         return np.where(alive, moments.clip(0), np.inf)
 
     def _variance_plan(self, claim: Claim, tail: float, *, roughness: float = 0.0) -> AxisPlan:
-        """`roughness` is the size over the claim's life of terms in √v, which polynomials miss at 0."""
+        """`roughness` is the total size of any terms in √v, which polynomials miss at zero."""
         maturity = claim.maturity
         # Under the spot's own measure the variance reverts at kappa − rho sigma.
         ceiling = self._variance(self.kappa - max(self.rho, 0) * self.sigma).ceiling(maturity, tail)
-        typical = max(float(self._variance().mean(maturity / 2)), _LEAST_VARIANCE)
+        typical = max(float(self._variance().mean(maturity / 2)), 1e-5 * ceiling, _LEAST_VARIANCE)
         feller = 2 * self.kappa * self.theta / max(self.sigma**2, 1e-300)
         lowest = float(self._variance().mean(maturity)) - 3 * self._variance().deviation(maturity)
         sticks = feller < 1 and lowest < 0
@@ -131,6 +132,8 @@ class Heston(StochasticVariance):
         return self.rate, self.dividend_yield
 
     def _chart(self, claim: Claim, anchor: Self) -> Chart:
+        if self.sigma and not (self.v0 or self.kappa * self.theta):  # The variance stays at zero.
+            return self.model_copy(update={"sigma": 0.0})._chart(claim, anchor)
         carry, travel = self.rate - self.dividend_yield, self._travel(claim.maturity)
         axis = LogSpot.following(self.spot, carry, claim)
 

@@ -14,9 +14,9 @@ from splitfem._equation.expressions import symbol
 from splitfem._equation.sde import correlation_matrix
 from splitfem._errors import InputError
 from splitfem._meshes.zones import AxisPlan, Zone, gaussian_reach
-from splitfem._models.assets import RATE_MOVE, LogSpot, Spots, Travel
+from splitfem._models.assets import RATE_MOVE, LogSpot, Travel
 from splitfem._models.heston import StochasticVariance
-from splitfem._models.model import Bump, Chart, Variable
+from splitfem._models.model import Bump, Chart, Model, Variable
 from splitfem._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from splitfem._spec import Correlation, Rate, Reversion, Volatility
 
@@ -59,7 +59,7 @@ class HestonHullWhite(StochasticVariance):
     def _rho_bump(self) -> Bump:
         """A parallel shift of the whole curve."""
 
-        def shifted(change: float) -> Self:
+        def shifted(change: float) -> Model:
             moved = {"r0": self.r0 + change, "rate_theta": self.rate_theta + change}
             return self.model_copy(update=moved)
 

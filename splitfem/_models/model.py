@@ -25,7 +25,6 @@ class Chart:
             the mesh's dimension enter `scale` only.
         market: What contracts see at a time and at x.
         plans: The axes, cut off where paths arrive with a probability below the argument.
-        stopped: Whether the process stops at the ends of the first axis. Others keep their flux.
         separable: Whether the factors separate, which makes a solve far cheaper.
         crossing: An axis that crosses the claim's kinks.
         jumps: The times at which the state jumps, and where to.
@@ -36,14 +35,18 @@ class Chart:
     scale: Callable[[float, Coordinates], Any]
     market: Callable[[float, Coordinates], Any]
     plans: Callable[[float], Sequence[AxisPlan]]
-    stopped: bool = False
     separable: bool = False
     crossing: int = 0
     jumps: Sequence[tuple[float, Callable[[Coordinates], Coordinates]]] = ()
 
     @cached_property
+    def outline(self) -> Sequence[AxisPlan]:
+        """The plans, for what does not depend on the cut-off."""
+        return self.plans(1e-3)
+
+    @property
     def dimension(self) -> int:
-        return len(self.plans(1e-3))
+        return len(self.outline)
 
     @property
     def generator(self) -> Generator:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -49,14 +49,14 @@ class ShortRateModel(Model):
 
     @abstractmethod
     def _bond_terms(self, length: Any) -> tuple[Any, Array]:
-        """(a, b) with E[exp(−∫ Σ factors)] = exp(a − b · factors); b has factors along its last axis."""
+        """(a, b) with E[exp(−∫ Σ factors)] = exp(a − b · factors), along b's last axis."""
 
     @abstractmethod
     def _shift_integral(self, time: Any) -> Any:
         """∫₀ᵗ φ."""
 
     def _rho_bump(self) -> Bump:
-        def shifted(change: float) -> Self:
+        def shifted(change: float) -> Model:
             model = self.model_copy()
             model._shift = change
             return model

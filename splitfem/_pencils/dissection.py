@@ -30,7 +30,7 @@ class _Front:
 
 
 class Dissection:
-    """The sum of `matrices`, whose rows and columns have the numbers `dofs`, on a box of `cells`."""
+    """The sum of `matrices` over a box of `cells`. Their rows and columns are `dofs`."""
 
     def __init__(self, matrices: Array, dofs: Array, cells: tuple[int, ...]) -> None:
         self._dofs, self._cells = dofs, np.arange(len(dofs)).reshape(cells)
@@ -82,7 +82,7 @@ class Dissection:
             nodes, where = np.unique(
                 np.concatenate([part[0] for part in parts]), return_inverse=True
             )
-            seen = np.bincount(where, np.concatenate([part[1] for part in parts]))
+            seen = np.bincount(where, np.concatenate([part[1] for part in parts])).astype(int)
         done = seen == self._sharers[nodes]
         inner, outer, count = nodes[done], nodes[~done], int(done.sum())
         self._places[np.concatenate([inner, outer])] = np.arange(len(nodes))

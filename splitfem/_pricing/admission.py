@@ -24,10 +24,11 @@ def contract_problems(
         return
     yield from contract._misfits(model)
     if (dates := contract._dates()) > solver.max_dates:
+        memory = dates * _BYTES_PER_DATE / 1e9
         yield (
             "",
             (
-                f"its schedule of {dates:,} dates, with an estimated {dates * _BYTES_PER_DATE / 1e9:.3g} "
+                f"its schedule of {dates:,} dates, with an estimated {memory:.3g} "
                 f"GB of memory, exceeds max_dates = {solver.max_dates:,} (--max-dates raises it)"
             ),
         )

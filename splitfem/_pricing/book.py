@@ -118,7 +118,8 @@ class Book:
 
     def _groups(self) -> list[tuple[tuple[int, ...], float]]:
         """The places of the contracts that one task prices, with a guess at its cost."""
-        groups, strips = [], defaultdict(list)
+        groups: list[tuple[tuple[int, ...], float]] = []
+        strips = defaultdict(list)
         for place, contract in enumerate(self.contracts):
             position = contract._position(self.model)
             if self._joins_strip(position):

@@ -25,7 +25,9 @@ def formulate(claim: Claim, chart: Chart, mesh: TensorMesh, knocked_in: History 
     for time, jump in chart.jumps:
         if claim.before_jumps is not None:
             updates.append((time, _update(claim.before_jumps, chart, time)))
-        updates.append((time, _dividend(claim, chart, time, jump, barriers, knocked_in)))
+        # Boundary values that follow another claim take its own jump in the instant before this.
+        moment = time if knocked_in is None else just_after(time, claim)
+        updates.append((moment, _dividend(claim, chart, time, jump, barriers, knocked_in)))
     updates.append((claim.maturity, _update(claim.payoff, chart, claim.maturity)))
     updates.sort(key=lambda dated: dated[0])
     *events, (_, payoff) = (
@@ -78,7 +80,9 @@ def _dividend(
         values = later * chart.scale(time, to)
         if barriers[0] is not None:
             beyond = claim.rebates[0]
-            if knocked_in is not None:
+            if claim.becomes is not None and time == claim.maturity:
+                beyond = claim.becomes.payoff(chart.market(time, to), None)[0]
+            elif knocked_in is not None:
                 beyond = knocked_in(just_after(time, claim), to) * chart.scale(time, to)
             values = np.where(to[0] <= barriers[0], beyond, values)
         kinks = [] if barriers[0] is None else [to[0] - barriers[0]]
@@ -115,13 +119,14 @@ def _boundaries(
     barriers: Sequence[float | None],
     knocked_in: History | None,
 ) -> list[Boundary]:
-    if not chart.stopped:
-        return []
     boundaries: list[Boundary] = []
-    for end, barrier, rebate in zip(mesh.axes[0][[0, -1]], barriers, claim.rebates, strict=True):
+    ends = zip(
+        mesh.axes[0][[0, -1]], chart.outline[0].stopped, barriers, claim.rebates, strict=True
+    )
+    for end, stopped, barrier, rebate in ends:
         where, x = face(0, end), [np.array(end)]
         if end != barrier:
-            boundaries.append(Stopped(where))
+            boundaries += [Stopped(where)] if stopped else []
         elif knocked_in is not None:
             boundaries.append(Tabulated(knocked_in, where))
         else:

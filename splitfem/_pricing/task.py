@@ -11,6 +11,7 @@ from splitfem._arrays import Array
 from splitfem._claims import Claim, Market, Position, Ramp
 from splitfem._driver.solution import Statistics
 from splitfem._equation.events import Piecewise
+from splitfem._meshes.tensor import TensorMesh
 from splitfem._models.model import Chart, Model
 from splitfem._pricing.greeks import Local, from_solution, quantities
 from splitfem._pricing.levels import Level
@@ -29,7 +30,7 @@ _SMOOTH_BUMP, _FREE_BOUNDARY_BUMP = 0.02, 1.0
 
 
 class Task:
-    """A position with the quantities wanted of it. A strip's position has a family as its payoff."""
+    """A position with the quantities wanted of it. A strip has a family of payoffs."""
 
     def __init__(
         self, model: Model, position: Position, greeks: Sequence[str], *, strip: bool = False
@@ -79,13 +80,13 @@ class Task:
         return self._charts[key]
 
     def meshes(self, level: Level) -> list[Meshes]:
-        def mesh(claim: Claim) -> Any:
+        def mesh(claim: Claim) -> TensorMesh:
             return mesh_of(self.chart(claim), level)
 
-        return [Meshes(mesh(c), c.becomes and mesh(c.becomes)) for c in self.claims]
+        return [Meshes(mesh(c), mesh(c.becomes) if c.becomes else None) for c in self.claims]
 
     def solve(self, meshes: Sequence[Meshes], setting: Setting) -> "Solved":
-        def valuations(model: Model) -> list[tuple[float, Valuation]]:
+        def valuations(model: Model) -> "Weighted":
             remaining, result = iter(meshes), []
             for weight, claim in self.position.claims:
                 if claim.maturity == 0:

@@ -57,11 +57,9 @@ class Line:
     def locate(self, x: Array) -> Array:
         return np.searchsorted(self.edges[1:-1], x, side="right")
 
-    def basis(
-        self, x: Array, derivative: int = 0, cells: Array | None = None
-    ) -> tuple[Array, Array]:
+    def basis(self, x: Array, derivative: int = 0) -> tuple[Array, Array]:
         """The numbers and the values of the basis functions at x, along a new last axis."""
-        cells = self.locate(x) if cells is None else cells
+        cells = self.locate(x)
         widths = self.widths[cells]
         values = self.element.tabulate((x - self.edges[cells]) / widths, derivative)
         return self.dofs[cells], values / widths[..., None] ** derivative if derivative else values

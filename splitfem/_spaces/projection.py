@@ -115,7 +115,11 @@ def _moments(line: Line, piecewise: Callable[[Array], Piecewise], rank: int) -> 
     cuts = np.sort(np.concatenate([edges, roots], axis=-1))
     t, weights = _rule(cuts, line.degree)
     values = piecewise(t.reshape(*t.shape[:-2], -1))[0] * weights.reshape(*t.shape[:-2], -1)
-    dofs, basis = line.basis(t, cells=line.locate(cuts[..., :-1, None]))
+    # Going back from t to the reference cell would lose digits in a tiny cell far from 0.
+    cells = line.locate(cuts[..., :-1, None])
+    offsets = cuts[..., :-1, None] - line.edges[cells]
+    spans = np.diff(cuts)[..., None] * gauss(t.shape[-1])[0]
+    dofs, basis = line.dofs[cells], line.element.tabulate((offsets + spans) / line.widths[cells])
     pieces = values.reshape(*values.shape[:-1], -1, 1, t.shape[-1]) @ basis
     shape = (*pieces.shape[:-3], line.size)
     starts = np.arange(0, np.prod(shape), line.size).reshape(*shape[:-1], 1, 1, 1)
