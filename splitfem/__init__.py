@@ -37,6 +37,9 @@ _HOMES = {
     "_pricing.results": ["AccuracyWarning", "Result", "Results"],
     "_pricing.price": ["price"],
     "_pricing.surface": ["Surface", "surface"],
+    "_files.job": ["read_job"],
+    "_files.contracts": ["read_contracts"],
+    "_files.curves": ["read_curve"],
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

@@ -1,11 +1,15 @@
 """The base of everything that a job states: checked, immutable data."""
 
 import difflib
-from collections.abc import Callable, Iterable, Iterator
+import math
+import reprlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from splitfem._errors import InputError
@@ -64,7 +68,9 @@ class Spec(BaseModel):
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            problems = [_explained(each, type(self).model_fields) for each in error.errors()]
+            problems = _key_problems(type(self), keys, error.errors())
+            partial = sketch(type(self), keys)
+            problems += provable(partial._problems(), partial)
             raise Invalid(type(self).__name__, problems) from None
         if problems := list(self._problems()):
             raise Invalid(type(self).__name__, problems)
@@ -72,6 +78,41 @@ class Spec(BaseModel):
     def _problems(self) -> Iterator[tuple[str, str]]:
         """What is wrong between keys that are each valid."""
         return iter(())
+
+
+def sketch[S: Spec](kind: type[S], keys: Mapping[str, Any]) -> S:
+    """A stand-in for an invalid spec, so that its valid keys can be checked in the same pass.
+
+    Keys that are invalid, missing or misspelt hold NaN, with which no comparison is true.
+    """
+    fields = kind.model_fields
+    values: dict[str, Any] = {key: math.nan for key in fields if fields[key].is_required()}
+    for key in keys.keys() - fields.keys():
+        values |= dict.fromkeys(difflib.get_close_matches(key, fields, n=1), math.nan)
+    for key in keys.keys() & fields.keys():
+        try:
+            values[key] = _adapter(kind, key).validate_python(keys[key])
+        except ValidationError:
+            values[key] = math.nan
+    return kind.model_construct(**values)
+
+
+def provable(problems: Iterable[tuple[str, str]], *sketches: Spec) -> list[tuple[str, str]]:
+    """Those of a lazy check's problems that do not rest on the unknown keys of sketches."""
+    unknown = {key for each in sketches for key, value in each if value is math.nan}
+    found = []
+    # The check ends where it needs more of an unknown key than a comparison.
+    with suppress(TypeError, ValueError, ArithmeticError, LookupError):
+        for keys, text in problems:
+            if unknown.isdisjoint(keys.split(", ")):
+                found.append((keys, text))
+    return found
+
+
+@cache
+def _adapter(kind: type[Spec], key: str) -> TypeAdapter[Any]:
+    annotation = kind.model_fields[key].rebuild_annotation()
+    return TypeAdapter(annotation, config=ConfigDict(allow_inf_nan=False))
 
 
 def one_message(text: str) -> Callable[[Any, Callable[[Any], Any]], Any]:
@@ -93,16 +134,39 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"did you mean `{nearest[0]}`?" if nearest else f"choose from {', '.join(known)}"
 
 
-def _explained(error: ErrorDetails, keys: Iterable[str]) -> tuple[str, str]:
-    key, given = str(error["loc"][0]), error["input"]
-    if error["type"] == "extra_forbidden":
-        return key, f"unknown key; {suggestion(key, keys)}"
-    if error["type"] == "missing" and len(error["loc"]) == 1:
-        return key, "this key is missing"
-    if error["type"] == "literal_error":
+def _key_problems(
+    kind: type[Spec], keys: Mapping[str, Any], errors: list[ErrorDetails]
+) -> list[tuple[str, str]]:
+    # Pydantic drops a bad entry, and then finds the list too short as well.
+    with_bad_entries = {error["loc"][0] for error in errors if len(error["loc"]) > 1}
+    problems = []
+    for error in errors:
+        key, *inside = error["loc"]
+        if error["type"] == "too_short" and not inside and key in with_bad_entries:
+            continue
+        text = _explained(error, kind.model_fields)
+        if inside and isinstance(inside[0], int) and isinstance(keys[str(key)], (list, tuple)):
+            text = f"entry {inside[0] + 1}: {text}"
+        problems.append((str(key), text))
+    return list(dict.fromkeys(problems))
+
+
+def _explained(error: ErrorDetails, keys: Collection[str]) -> str:
+    key, given, fault = error["loc"][0], error["input"], error["type"]
+    if fault == "extra_forbidden":
+        return f"unknown key; {suggestion(key, keys)}"
+    if fault == "missing" and len(error["loc"]) == 1:
+        return "this key is missing"
+    shown = reprlib.repr(given)
+    if fault == "literal_error":
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return key, f"{given!r} is unknown; {suggestion(given, choices)}"
+        return f"{shown} is unknown; {suggestion(given if isinstance(given, str) else '', choices)}"
     text = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if isinstance(given, float) and not np.isfinite(given):
+    if isinstance(given, float) and not math.isfinite(given):
         text = "should be a finite number"
-    return key, f"{text.replace('Tuple', 'list').replace('tuple', 'list')} (got {given!r:.60})"
+    elif fault == "missing":
+        text = "should be a pair of numbers"
+    elif fault in ("float_parsing", "float_type"):
+        text = "should be a number"
+    text = text.replace("Tuple", "list").replace("tuple", "list").replace(" after validation", "")
+    return f"{text} (got {shown})"

@@ -1,29 +1,90 @@
-"""The flags and the output of `splitfem price`."""
+"""`splitfem price`: read a job, price it, and report."""
 
-import json
+import sys
+from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
-from pathlib import Path
 
 from mpi4py import MPI
 
-from splitfem._commands import resuming, runner
-from splitfem._files.job import read_book
+from splitfem._commands import price_flags, resuming, runner
+from splitfem._commands.price_plots import write_plots
+from splitfem._commands.price_table import table
+from splitfem._errors import InputError
+from splitfem._files.job import assemble_job
+from splitfem._files.output import as_json, require_output, write_results
+from splitfem._files.reading import Reading, printable
+from splitfem._pricing.book import Book
+from splitfem._pricing.greeks import checked_greeks
+from splitfem._pricing.results import Results
+from splitfem._runtime.parallel import together
+from splitfem._runtime.storage import require_writable_folder
 
 NOT_CONVERGED = 3
 
 
 def main(arguments: Sequence[str]) -> int:
-    parser = runner.Parser(prog="splitfem price")
-    parser.add_argument("job", type=Path)
-    parser.add_argument("--json", action="store_true")
-    parser.add_argument("--greeks", default="")
-    parser.add_argument("--output", type=Path)
+    parser = price_flags.parser()
     resuming.add_flags(parser)
     flags = parser.parse_args(arguments)
-    book = read_book(flags.job, flags.greeks)
+    comm = MPI.COMM_WORLD
+    with together(comm):
+        read = _read(flags, comm.size) if comm.rank == 0 else None
+    book: Book = read if read and comm.size == 1 else comm.bcast(read)
+
     with resuming.recording(flags, book) as recorder:
         with runner.progress_bar("pricing", "contract") as progress:
-            results = book.price(MPI.COMM_WORLD, recorder=recorder, progress=progress)
-        runner.say(json.dumps({"results": [asdict(result) for result in results]}))
+            results = book.price(comm, recorder=recorder, progress=progress)
+        try:
+            with together(comm):
+                if flags.output is not None and comm.rank == 0:
+                    write_results(flags.output, book, results)
+        finally:  # A full disk must not cost the results, nor a closed pipe the file.
+            if comm.rank == 0:
+                _show(book, results, json=flags.json)
+
+    plotted = flags.plot is None or write_plots(flags.plot, book, results, comm)
+    if not plotted or any(result.price is None for result in results):
+        return runner.FAILED
     return 0 if all(result.converged for result in results) else NOT_CONVERGED
+
+
+def _read(flags: Namespace, ranks: int) -> Book:
+    reading = Reading(flags.decimal, flags.encoding, flags.max_file_size)
+    greeks: list[str] = []
+    try:
+        greeks = checked_greeks(flags.greeks)
+    except InputError as error:
+        reading.refuse("argument --greeks", str(error))
+    assembled = assemble_job(
+        flags.job,
+        reading,
+        books=flags.contracts,
+        curve=flags.curve,
+        settings=price_flags.solver_settings(flags),
+        ranks=ranks,
+    )
+    try:
+        job = reading.result(assembled, lambda note: runner.note(f"note: {note}"))
+    except InputError as error:
+        if (count := len(reading.problems)) == 1:
+            raise
+        raise InputError(f"{count:,} problems\n{error}") from None
+
+    # These create folders, so they wait until the job is known to be good.
+    if flags.output is not None:
+        require_output(flags.output, reading.paths, "argument --output")
+    if flags.plot is not None:
+        require_writable_folder(flags.plot, "argument --plot")
+    if not job.contracts:
+        runner.note("note: there are no contracts to price")
+    return Book(job.model, job.contracts, job.solver, greeks)
+
+
+def _show(book: Book, results: Results, *, json: bool) -> None:
+    text = as_json(book, results) if json else table(results)
+    encoding = sys.stdout.encoding or "utf-8"
+    runner.say(text.encode(encoding, "backslashreplace").decode(encoding))
+    for result in results:
+        if not result.converged:
+            level = "error" if result.price is None else "warning"
+            runner.note(printable(f"{level}: {result.id}: {result.message}"))

@@ -1,8 +1,10 @@
 """What pricing returns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from splitfem._errors import StackError
 
 # One number, or one for each asset or factor.
 type Greek = float | tuple[float, ...]
@@ -41,24 +43,43 @@ class Results(list[Result]):
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row per contract."""
-        import pandas
+        try:
+            import pandas
+        except ImportError as error:
+            raise StackError("to_frame() needs pandas: run `pip install pandas`") from error
+        return pandas.DataFrame(flat_columns(self))
 
-        return pandas.DataFrame(flat_rows(self))
+
+def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
+    """Results as columns of plain values, with None where a result lacks one."""
+
+    def attributes(*names: str) -> dict[str, list[Any]]:
+        return {name: [getattr(result, name) for result in results] for name in names}
+
+    columns = attributes("id", "price", "error_estimate", "converged", "tolerance")
+    for rows in (
+        [flat_greeks(result.greeks) for result in results],
+        [flat_greeks(result.greek_errors, "_error") for result in results],
+        [_flat_discretisation(result.discretisation) for result in results],
+    ):
+        for name in dict.fromkeys(name for row in rows for name in row):
+            columns[name] = [row.get(name) for row in rows]
+    return columns | attributes("seconds", "message")
 
 
-def flat_rows(results: Iterable[Result]) -> list[dict[str, Any]]:
-    """Results as rows of plain values. A Greek with several entries gets a column for each."""
-    rows = []
-    for result in results:
-        names = ("id", "price", "error_estimate", "converged", "tolerance")
-        row = {name: getattr(result, name) for name in names}
-        for suffix, greeks in (("", result.greeks), ("_error", result.greek_errors)):
-            for name, value in greeks.items():
-                if isinstance(value, (tuple, list)):
-                    row |= {f"{name}_{i}{suffix}": entry for i, entry in enumerate(value, start=1)}
-                else:
-                    row[name + suffix] = value
-        for name, value in result.discretisation.items():
-            row[name] = "x".join(map(str, value)) if name == "cells" else value
-        rows.append(row | {"seconds": result.seconds, "message": result.message})
-    return rows
+def flat_greeks(greeks: Mapping[str, Greek], suffix: str = "") -> dict[str, float]:
+    """A Greek with several entries becomes delta_1, delta_2 and so on."""
+    flat: dict[str, float] = {}
+    for name, value in greeks.items():
+        if isinstance(value, (tuple, list)):
+            flat |= {f"{name}_{i}{suffix}": entry for i, entry in enumerate(value, start=1)}
+        else:
+            flat[name + suffix] = value
+    return flat
+
+
+def _flat_discretisation(discretisation: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: "x".join(map(str, value)) if isinstance(value, (tuple, list)) else value
+        for name, value in discretisation.items()
+    }

@@ -1,0 +1,59 @@
+"""Results as a table for people, showing only digits that the error estimates support."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+
+from splitfem._files.reading import printable
+from splitfem._pricing.results import Result, flat_greeks
+
+_MOST_DIGITS = 12
+
+
+def table(results: Sequence[Result]) -> str:
+    greeks = [(flat_greeks(each.greeks), flat_greeks(each.greek_errors)) for each in results]
+    columns = [
+        _padded(["id", *(printable(each.id or "") for each in results)]),
+        _aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
+        _aligned("error", [_estimate(each.error_estimate) for each in results]),
+    ]
+    for name in dict.fromkeys(name for values, _ in greeks for name in values):
+        cells = [rounded(values.get(name), errors.get(name)) for values, errors in greeks]
+        columns.append(_aligned(name, cells))
+    columns.append(["", *map(_status, results)])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """The last digit shown is the one at which the error begins."""
+    if value is None or not math.isfinite(value):
+        return "-"
+    if not error:
+        return f"{value:z.{_MOST_DIGITS}g}"
+    if not math.isfinite(error):
+        return f"{value:z.3g}"
+    finest = max(error, abs(value) * 10.0 ** (1 - _MOST_DIGITS), 1e-15)
+    return f"{value:z.{max(0, -math.floor(math.log10(finest)))}f}"
+
+
+def _estimate(error: float | None) -> str:
+    return "-" if error is None else f"{error:.1e}" if error else "0"
+
+
+def _status(result: Result) -> str:
+    return "" if result.converged else "FAILED" if result.price is None else "NOT CONVERGED"
+
+
+def _aligned(heading: str, cells: list[str]) -> list[str]:
+    """Lined up at the decimal point."""
+    wholes = [len(cell.partition(".")[0]) for cell in cells]
+    widest = max(wholes, default=0)
+    lined = [" " * (widest - whole) + cell for whole, cell in zip(wholes, cells, strict=True)]
+    return _padded([heading, *lined])
+
+
+def _padded(cells: list[str]) -> list[str]:
+    # Chinese, Japanese and Korean letters take two places on a terminal.
+    widths = [sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in cell) for cell in cells]
+    widest = max(widths)
+    return [cell + " " * (widest - width) for cell, width in zip(cells, widths, strict=True)]
