@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 from splitfem._arrays import Array
 from splitfem._driver.checkpoint import Checkpoint
 from splitfem._pricing.results import Result
@@ -18,7 +20,11 @@ class Rung:
 
 
 class Recorder:
-    """Remembers nothing. A task is known by the place in the book of its first contract."""
+    """Remembers nothing.
+
+    A task is known by the place in the book of its first contract, and a level by its `repr`, which
+    must show everything that the rung depends on besides the job.
+    """
 
     def finished(self, place: int) -> Result | None:
         return None
@@ -26,12 +32,15 @@ class Recorder:
     def record_result(self, place: int, result: Result) -> None:
         pass
 
-    def rung(self, task: int, number: int) -> Rung | None:
+    def rung(self, task: int, level: object) -> Rung | None:
         return None
 
-    def record_rung(self, task: int, number: int, rung: Rung) -> None:
+    def record_rung(self, task: int, level: object, rung: Rung) -> None:
         pass
 
-    def checkpoint(self, task: int, number: int, solve: int) -> Checkpoint | None:
+    def checkpoint(self, task: int, level: object, solve: int) -> Checkpoint | None:
         """The checkpoint of one of the solves that make up a rung."""
         return None
+
+    def stop_if_asked(self, comm: MPI.Comm) -> None:
+        """Between rungs, raise Interrupted on all of `comm` if a rank was told to stop."""
