@@ -65,11 +65,13 @@ def read_points(path: Path, key: str, reading: Reading) -> Points | None:
     else:
         rows = {line: cells for line, cells in body if cells != headings}
         columns = [column for name in names if (column := _column(name, headings))]
-        note_ignored(sheet, headings, [column.place for column in columns], reading)
-        used = [without_unit(headings[column.place])[0] for column in columns]
-        for name in used:
-            if sum(bool(spelt(without_unit(other)[0], [name])) for other in headings) > 1:
+        bare, used = [without_unit(heading)[0].strip() for heading in headings], []
+        for name in (bare[column.place] for column in columns):
+            alike = [place for place, other in enumerate(bare) if spelt(other, [name])]
+            if len(alike) > 1:
                 reading.refuse(f"{path}: row {top}", f"several columns are called `{name}`")
+            used += alike
+        note_ignored(sheet, headings, used, reading)
     for line, cells in sheet.above.items():
         if _is_point(cells):
             reading.refuse(f"{path}: row {line}", f"a point stands above the header, row {top}")
