@@ -1,0 +1,24 @@
+# conda env create -f hpc/environment.yml && conda activate splitfem && pip install --no-deps .
+# Without --no-deps, pip would put a second DOLFINx and MPI over these.
+name: splitfem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=complex*
+  - petsc4py
+  - slepc4py
+  - mpi4py
+  - mpich
+  - c-compiler
+  - h5py>=3.10
+  - matplotlib-base>=3.8
+  - meshio>=5.3
+  - numpy>=2
+  - pydantic>=2.7
+  - scipy>=1.13
+  - threadpoolctl>=3.2
+  - tqdm>=4.66
+  - pip
