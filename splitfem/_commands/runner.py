@@ -1,7 +1,8 @@
 """What every command shares: flags, exit statuses, messages and progress, on any number of ranks.
 
 This module does not load NumPy. Import a command's own modules inside the function that `run`
-calls, so that the number of BLAS threads is set first.
+calls, so that the number of BLAS threads is set first. It also loads without MPI, so that
+`splitfem doctor` can say what is wrong with it.
 """
 
 import argparse
@@ -14,24 +15,44 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from functools import cache
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from mpi4py import MPI
-
-from splitfem._errors import InputError, SplitfemError
+from splitfem._errors import InputError, Interrupted, SplitfemError, StackError
 from splitfem._runtime.threads import default_to_one_thread
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-# How long a failed rank waits for the others before it takes them to be stuck.
-_GRACE_SECONDS = 5.0
 _SECONDS_BETWEEN_LINES = 5.0
 _PETSC_OPTION = re.compile(r"-splitfem_((?:drift|diffusion|unsplit)_\w+)")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf$)")
 
 
+def require_world() -> "MPI.Comm":
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise StackError(
+            f"cannot load MPI ({' '.join(str(error).split())}). Load your site's MPI module, or "
+            "run `pip install mpi4py mpich`."
+        ) from error
+    return MPI.COMM_WORLD
+
+
+@cache
+def world() -> "MPI.Comm | None":
+    """All ranks, or None if MPI cannot be loaded."""
+    try:
+        return require_world()
+    except StackError:
+        return None
+
+
 def is_first_rank() -> bool:
-    return MPI.COMM_WORLD.rank == 0
+    return (comm := world()) is None or comm.rank == 0
 
 
 def say(text: str) -> None:
@@ -154,45 +175,62 @@ def run(main: Callable[[], int | None]) -> NoReturn:
     """
     default_to_one_thread()
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
-    comm = MPI.COMM_WORLD.Dup()  # Its messages cannot match a call that another rank is stuck in.
-    status, message = _outcome(main)
-    if comm.size > 1:
-        _await_others(comm, status, message)
-        outcomes = comm.allgather((status, message))
-        status, message = next((one for one in outcomes if one[1]), max(outcomes))
-    comm.Free()
+    comm = world()
+    status, message = _outcome(main) if comm is None or comm.size == 1 else _agreed(main, comm)
     if message:
         note(message)
     sys.exit(status)
 
 
+def explained(error: BaseException) -> str:
+    if os.environ.get("SPLITFEM_TRACEBACK"):
+        traceback.print_exception(error)
+    if isinstance(error, SplitfemError):
+        return str(error)
+    advice = "; `splitfem doctor` checks the installation" if isinstance(error, ImportError) else ""
+    return f"{type(error).__name__}: {error}{advice}"
+
+
 def _outcome(main: Callable[[], int | None]) -> tuple[int, str]:
     try:
         return main() or 0, ""
-    except SystemExit as request:  # As after --help.
-        if isinstance(request.code, str):
-            return FAILED, request.code
-        return request.code or 0, ""
-    except KeyboardInterrupt:
-        return INTERRUPTED, "interrupted"
-    except BrokenPipeError:  # The reader has left, as `head` does; the last flush must not fail.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED, ""
-    except Exception as error:
-        if os.environ.get("SPLITFEM_TRACEBACK"):
-            traceback.print_exc()
-        cause = error if isinstance(error, SplitfemError) else f"{type(error).__name__}: {error}"
-        return BAD_INPUT if isinstance(error, InputError) else FAILED, f"error: {cause}"
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
+        return _verdict(error)
 
 
-def _await_others(comm: MPI.Comm, status: int, message: str) -> None:
-    """Return once every rank has ended. If this one failed and some never end, stop the job."""
-    everyone = comm.Ibarrier()
-    # If several ranks fail, the lowest speaks first and its abort ends the rest.
-    deadline = time.monotonic() + _GRACE_SECONDS + 0.5 * math.log2(1 + comm.rank)
-    while not everyone.Test():
-        if message and time.monotonic() > deadline:
-            print(f"{message} (on rank {comm.rank})", file=sys.stderr, flush=True)
-            time.sleep(0.1)  # The launcher drops output that it has not forwarded by the abort.
-            MPI.COMM_WORLD.Abort(status)
+def _verdict(error: BaseException) -> tuple[int, str]:
+    match error:
+        case SystemExit(code=str() as text):
+            return FAILED, text
+        case SystemExit(code=code):  # As after --help.
+            return int(code or 0), ""
+        case KeyboardInterrupt():
+            return INTERRUPTED, "interrupted"
+        case Interrupted():
+            return FAILED, f"{error}; --resume continues"
+        case BrokenPipeError():  # The reader has left, as `head` does; the last flush must not fail.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return FAILED, ""
+    return BAD_INPUT if isinstance(error, InputError) else FAILED, f"error: {explained(error)}"
+
+
+def _agreed(main: Callable[[], int | None], everyone: "MPI.Comm") -> tuple[int, str]:
+    """The outcome of all ranks. If one fails and the others do not end, it stops the job."""
+    from splitfem._runtime import parallel
+
+    def abort(status: int, message: str) -> None:
+        print(f"{message} (on rank {everyone.rank})", file=sys.stderr, flush=True)
+        time.sleep(0.1)  # The launcher drops output that it has not forwarded by the abort.
+        everyone.Abort(status)
+
+    comm = everyone.Dup()  # Its messages cannot match a call that another rank is stuck in.
+    parallel.when_alone = lambda error: abort(*_verdict(error))
+    status, message = _outcome(main)
+    ended = comm.Ibarrier()
+    if message and not parallel.others_arrive(ended):
+        abort(status, message)
+    while not ended.Test():
         time.sleep(0.002)
+    outcomes = comm.allgather((status, message))
+    comm.Free()
+    return next((one for one in outcomes if one[1]), max(outcomes))

@@ -1,13 +1,12 @@
-"""Compile UFL forms into a cache that many jobs can share."""
+"""Compile UFL forms, or load them from the cache."""
 
 import hashlib
-import os
-import shutil
 import sys
 import sysconfig
-import tempfile
 from pathlib import Path
 
+import basix
+import cffi
 import dolfinx
 import ffcx
 import numpy as np
@@ -15,49 +14,45 @@ import ufl
 from mpi4py import MPI
 
 from splitfem._errors import StackError
+from splitfem._runtime.cache import cached
+from splitfem._runtime.compiler import find_compiler
 
 
 def compile_form(form: ufl.Form) -> "dolfinx.fem.forms.CompiledForm":
-    """Load the form's kernel, compiling it first if the cache lacks it. Does not communicate.
+    """Load the form's kernel, compiling it first if the cache lacks it. Does not communicate."""
 
-    Each form has a folder that appears by one rename, so nobody sees a half-written entry.
-    """
-    key = f"{form.signature()} {ffcx.__version__} {sys.version}"
-    entry = _cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24]
-    if entry.is_dir():
-        return _load_or_build(form, entry)
-    _require_compiler()
-    entry.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix="building-", dir=entry.parent))
-    try:
-        compiled = _load_or_build(form, scratch)
-        try:
-            scratch.rename(entry)
-        except OSError:
-            if not entry.is_dir():
-                raise
-        return compiled
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _cache_root() -> Path:
-    if chosen := os.environ.get("SPLITFEM_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "splitfem"
-
-
-def _load_or_build(form: ufl.Form, folder: Path) -> "dolfinx.fem.forms.CompiledForm":
-    return dolfinx.fem.compile_form(
-        MPI.COMM_SELF, form, {"scalar_type": np.complex128}, {"cache_dir": folder}
-    )
-
-
-def _require_compiler() -> None:
-    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
-    if shutil.which(compiler) is None:
-        raise StackError(
-            f"forms are compiled on first use, and the C compiler `{compiler}` was not found. "
-            "Install one (`apt install gcc`, `dnf install gcc` or `conda install c-compiler`), "
-            "or name yours in the CC environment variable."
+    def load(folder: Path) -> "dolfinx.fem.forms.CompiledForm":
+        return dolfinx.fem.compile_form(
+            MPI.COMM_SELF, form, {"scalar_type": np.complex128}, {"cache_dir": folder}
         )
+
+    def build(folder: Path) -> "dolfinx.fem.forms.CompiledForm":
+        compiler = find_compiler()
+        try:
+            compiled = load(folder)
+        except cffi.VerificationError as error:
+            raise StackError(
+                f"{compiler} could not compile a form ({error}). It needs the C library's and "
+                "Python's headers (`apt install libc6-dev python3-dev`) and free disk space."
+            ) from error
+        for file in folder.glob("*.o"):
+            file.unlink()
+        for file in folder.glob("*.c"):  # FFCx asks only that the source exists.
+            file.write_bytes(b"")
+        return compiled
+
+    return cached(_entry_name(form), load, build)
+
+
+def _entry_name(form: ufl.Form) -> str:
+    """Covers all that FFCx names a module by, or it would compile into a finished entry."""
+    jit_options = dolfinx.jit.get_options()
+    key = (
+        form.signature(),
+        [library.__version__ for library in (basix, ffcx, ufl)],
+        sorted(ffcx.get_options().items()),
+        [jit_options[name] for name in ("cffi_extra_compile_args", "cffi_debug")],
+        sys.version,
+        sysconfig.get_config_vars("SOABI", "CFLAGS"),
+    )
+    return hashlib.sha256(repr(key).encode()).hexdigest()[:24]

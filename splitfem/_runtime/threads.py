@@ -3,8 +3,7 @@
 import os
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 _USER_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -23,6 +22,8 @@ def single_threaded(*, with_petsc: bool = False) -> AbstractContextManager[objec
 
 
 @cache
-def _controller(with_petsc: bool) -> ThreadpoolController:
+def _controller(with_petsc: bool) -> Any:
     """A controller sees only the libraries loaded before it, and PETSc may bring its own BLAS."""
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController()
