@@ -18,9 +18,13 @@ from splitfem._driver.settings import METHODS, Flows
 from splitfem._errors import InputError
 from splitfem._meshes.files import read_mesh
 from splitfem._meshes.tensor import TensorMesh
+from splitfem._runtime.launcher import require_own_launcher
 from splitfem._runtime.parallel import together
-from splitfem._runtime.storage import require_writable_folder
+from splitfem._runtime.storage import replacing, require_writable_file
+from splitfem._runtime.versions import library_versions
 from splitfem._time.schemes import scheme_names
+
+VERSION = 1
 
 _REPORT = """\
 CIR2 bond: {dofs:,} unknowns of degree {degree}, {steps} × {scheme}, {flows} flows
@@ -36,11 +40,13 @@ def main() -> None:
     arguments, petsc_options = runner.take_petsc_options(sys.argv[1:])
     flags = _parser().parse_args(arguments)
     _refuse_conflicts(flags, petsc_options)
+    require_own_launcher()
     case = _case(flags, petsc_options)
     folder = flags.output or (Path() if flags.study else None)
     if folder is not None:
         with together(MPI.COMM_WORLD):
-            require_writable_folder(folder, "argument --output")
+            if runner.is_first_rank():
+                require_writable_file(_result_file(folder, flags), "argument --output")
     if flags.study:
         _study(case, flags, folder)
     else:
@@ -93,7 +99,10 @@ def _parser() -> runner.Parser:
         "--study", choices=["convergence", "truncation"], help="write a figure and its CSV file"
     )
     output.add_argument(
-        "--output", type=Path, metavar="DIR", help="for a study's files, or a run's ParaView files"
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="for a study's files, or a run's result.json and ParaView files",
     )
     output.add_argument("--json", action="store_true", help="print one JSON object")
     output.add_argument("--checkpoint", type=Path, metavar="FILE", help="save the progress here")
@@ -172,13 +181,18 @@ def _single_run(case: Case, flags: Namespace) -> None:
     if flags.checkpoint is not None:
         every = Checkpoint.every if flags.checkpoint_every is None else flags.checkpoint_every
         checkpoint = Checkpoint(flags.checkpoint, every=every, resume=flags.resume)
+        if flags.resume and not flags.checkpoint.exists():
+            runner.note(f"note: {flags.checkpoint} does not exist, so the run starts afresh")
     with runner.progress_bar("cir2") as progress:
         solution = case.solve(progress, checkpoint)
     result = case.measure(solution)
     runner.say(json.dumps(result) if flags.json else _REPORT.format(**result))
     if flags.output is not None:
+        with together(MPI.COMM_WORLD):
+            if runner.is_first_rank():
+                _write_result(flags.output, case, flags, result)
         solution.write(flags.output / "solution.pvd")
-        runner.note(f"wrote {flags.output / 'solution.pvd'}")
+        runner.note(f"wrote result.json and solution.pvd in {flags.output}")
 
 
 def _study(case: Case, flags: Namespace, folder: Any) -> None:
@@ -187,7 +201,31 @@ def _study(case: Case, flags: Namespace, folder: Any) -> None:
     else:
         epsilons = cir2_studies.EPSILONS if flags.epsilon is None else [flags.epsilon]
         study = cir2_studies.convergence(case, epsilons, flags.steps or cir2_studies.MOST_STEPS)
-    as_json = json.dumps({"study": study.name, "rows": study.rows})
-    runner.say(as_json if flags.json else study.table())
+    result = {"study": study.name, "rows": study.rows}
+    runner.say(json.dumps(result) if flags.json else study.table())
     if runner.is_first_rank():
-        runner.note(f"wrote {' and '.join(map(str, study.write(folder)))}")
+        files = [_write_result(folder, case, flags, result), *study.write(folder)]
+        runner.note(f"wrote {', '.join(map(str, files))}")
+
+
+def _result_file(folder: Path, flags: Namespace) -> Path:
+    return folder / f"{flags.study or 'result'}.json"
+
+
+def _write_result(folder: Path, case: Case, flags: Namespace, result: dict[str, Any]) -> Path:
+    """The result with all that it came from. A study's rows say which settings they vary."""
+    model = ("kappa", "theta", "sigma", "epsilon", "r0", "maturity")
+    grid = ("steps", "scheme", "degree", *(("cells", "cutoff") if flags.mesh is None else ()))
+    discretisation = {name: getattr(case, name) for name in grid}
+    discretisation |= {} if flags.mesh is None else {"mesh": flags.mesh}
+    discretisation["flows"] = {k: v for k, v in vars(case.flows).items() if v is not None}
+    document = {
+        "format_version": VERSION,
+        "inputs": {name: getattr(case, name) for name in model},
+        "discretisation": discretisation,
+        "libraries": library_versions(),
+        "result": result,
+    }
+    with replacing(path := _result_file(folder, flags)) as file:
+        file.write(json.dumps(document, indent=1).encode() + b"\n")
+    return path

@@ -208,7 +208,7 @@ def _verdict(error: BaseException) -> tuple[int, str]:
             return INTERRUPTED, "interrupted"
         case Interrupted():
             return FAILED, f"{error}; --resume continues"
-        case BrokenPipeError():  # The reader has left, as `head` does; the last flush must not fail.
+        case BrokenPipeError():  # The reader left, as `head` does; the last flush must not fail.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return FAILED, ""
     return BAD_INPUT if isinstance(error, InputError) else FAILED, f"error: {explained(error)}"

@@ -3,9 +3,12 @@
 import os
 import signal
 import time
+import warnings
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +17,13 @@ from mpi4py import MPI
 from splitfem._arrays import Array
 from splitfem._errors import InputError, Interrupted
 from splitfem._runtime.parallel import together
-from splitfem._runtime.storage import replacing, require_writable_file
+from splitfem._runtime.storage import replacing, require_writable_folder
 from splitfem._spaces.space import Space
 
 FORMAT_VERSION = 1
+
+# A solve that took this long saves its end too, since the job may have more of them to do.
+_SECONDS_WORTH_KEEPING = 5.0
 
 
 @dataclass(frozen=True)
@@ -32,11 +38,42 @@ class Checkpoint:
     every: float = 300.0
     resume: bool = False
 
+    def __post_init__(self) -> None:
+        if not (isinstance(self.every, Real) and self.every >= 0):
+            raise InputError(f"`every` must be a number of seconds from 0, not {self.every!r}")
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Vectors are stored with their nodes' coordinates, since numbering depends on the ranks."""
+
+    signature: Array
+    steps: int
+    nodes: Array
+    vectors: Array
+
+
+def read_checkpoint(path: Path) -> Saved:
+    """The archive's checksums reveal any damage."""
+    try:
+        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as file:
+            if (version := int(file["version"])) == FORMAT_VERSION:
+                return Saved(file["signature"], int(file["steps"]), file["nodes"], file["vectors"])
+    except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"the checkpoint {path} is truncated or damaged ({error}); remove it to do that solve "
+            "again"
+        ) from error
+    raise InputError(
+        f"the checkpoint {path} has format version {version}, and this release reads version "
+        f"{FORMAT_VERSION}"
+    )
+
 
 class Checkpointer:
-    """Vectors are stored with their nodes' coordinates, since numbering depends on the ranks.
+    """Every method is collective.
 
-    `signature` holds numbers that tell this solve from another. They are compared rather than
+    `signature` gives numbers that tell this solve from another. They are compared rather than
     hashed, because their last digits may differ between machines.
     """
 
@@ -45,77 +82,91 @@ class Checkpointer:
         checkpoint: Checkpoint,
         space: Space,
         comm: MPI.Comm,
-        signature: Array,
+        signature: Callable[[], Array],
         signals: set[int],
     ) -> None:
         self._settings, self._path = checkpoint, Path(checkpoint.path)
         self._space, self._comm = space, comm
         self._signature, self._signals = signature, signals
-        self._saved_at = time.monotonic()
-        with together(comm):
-            require_writable_file(self._path, "the checkpoint")
+        self._started = self._saved_at = time.monotonic()
 
     def load(self) -> tuple[int, list[Array]] | None:
         """The number of steps done and this rank's vectors, or None to start afresh."""
-        if not self._comm.bcast(self._path.exists()):
-            return None
-        if not self._settings.resume:
-            raise InputError(f"the checkpoint {self._path} exists; resume from it or remove it")
         with together(self._comm):
-            return self._read()
+            found = self._comm.rank == 0 and self._found()
+        if not self._comm.bcast(found):
+            return None
+        signature = self._signature()
+        with together(self._comm):
+            return self._matched(read_checkpoint(self._path), signature)
 
-    def after_step(self, done: int, vectors: Callable[[], Sequence[Array]]) -> None:
-        due = time.monotonic() - self._saved_at >= self._settings.every
-        received = self._signals.copy()
+    def after_step(self, done: int, total: int, vectors: Sequence[Array]) -> None:
+        now, received = time.monotonic(), self._signals.copy()
+        due = now - self._saved_at >= self._settings.every or (
+            done == total and now - self._started >= _SECONDS_WORTH_KEEPING
+        )
         votes = self._comm.allgather((due or bool(received), signal.SIGTERM in received))
         if not any(save for save, _ in votes):
             return
         self._signals -= received
-        self._write(done, vectors())
+        trouble = self._write(done, vectors)
+        self._saved_at = time.monotonic()
         if any(stop for _, stop in votes):
-            raise Interrupted(f"stopped by a signal after step {done}; saved in {self._path}")
+            where = f"stopped by a signal after step {done} of {total}"
+            raise Interrupted(f"{where}; {trouble or f'saved in {self._path}'}")
+        if trouble:  # A full disk is no reason to give up the solve.
+            warnings.warn(trouble, stacklevel=1)
 
-    def _write(self, done: int, vectors: Sequence[Array]) -> None:
+    def _found(self) -> bool:
+        _require_writable(self._path.absolute().parent)
+        if not self._path.exists():
+            return False
+        if not self._path.is_file():
+            raise InputError(f"the checkpoint {self._path} must be a file")
+        if not self._settings.resume:
+            raise InputError(f"the checkpoint {self._path} exists; resume from it or remove it")
+        return True
+
+    def _write(self, done: int, vectors: Sequence[Array]) -> str | None:
+        """What went wrong, if anything."""
+        signature, trouble = self._signature(), None
         parts = self._space.comm.gather((self._space.nodes, np.array(vectors)))
-        with together(self._comm):
-            if self._comm.rank == 0 and parts is not None:
-                nodes, values = (np.hstack(part) for part in zip(*parts, strict=True))
+        if self._comm.rank == 0 and parts is not None:
+            nodes, values = (np.hstack(part) for part in zip(*parts, strict=True))
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
                 with replacing(self._path) as file:
                     np.savez(
                         file,
                         version=FORMAT_VERSION,
-                        signature=self._signature,
+                        signature=signature,
                         steps=done,
                         nodes=nodes,
                         vectors=values,
                     )
-        self._saved_at = time.monotonic()
+            except OSError as error:
+                trouble = f"cannot write the checkpoint {self._path} ({error.strerror})"
+        return self._comm.bcast(trouble)
 
-    def _read(self) -> tuple[int, list[Array]]:
+    def _matched(self, saved: Saved, signature: Array) -> tuple[int, list[Array]]:
         from scipy.spatial import KDTree
 
-        try:
-            with self._path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as file:
-                if (version := file["version"]) != FORMAT_VERSION:
-                    raise InputError(
-                        f"the checkpoint {self._path} has format version {version}, and this "
-                        f"release reads version {FORMAT_VERSION}"
-                    )
-                signature, done = file["signature"], int(file["steps"])
-                nodes, vectors = file["nodes"], file["vectors"]
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"the checkpoint {self._path} is truncated or damaged ({error})"
-            ) from error
-        other_job = InputError(f"the checkpoint {self._path} belongs to another job")
-        if signature.shape != self._signature.shape or not np.allclose(
-            signature, self._signature, rtol=1e-11, atol=1e-14, equal_nan=True
+        other_job = InputError(
+            f"the checkpoint {self._path} belongs to another job: its equation, payoff, mesh or "
+            "time steps differ. Name another file, or remove it"
+        )
+        if saved.signature.shape != signature.shape or not np.allclose(
+            saved.signature, signature, rtol=1e-11, atol=1e-14, equal_nan=True
         ):
             raise other_job
-        extent = np.ptp(nodes, axis=1)
-        distances, places = KDTree(nodes.T / extent).query(self._space.nodes.T / extent)
+        extent = np.ptp(saved.nodes, axis=1)
+        distances, places = KDTree(saved.nodes.T / extent).query(self._space.nodes.T / extent)
         if distances.max(initial=0) > 1e-11:
             raise other_job
-        return done, [vector[places] for vector in vectors]
+        return saved.steps, [vector[places] for vector in saved.vectors]
+
+
+@cache
+def _require_writable(folder: Path) -> None:
+    """Once for each folder, since a book has thousands of short solves."""
+    require_writable_folder(folder, "the checkpoint")

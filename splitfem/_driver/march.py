@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,7 @@ from splitfem._driver.stages import DIFFUSION, plan
 from splitfem._equation.events import Update
 from splitfem._errors import SolverError
 from splitfem._flows.flow import Timed
+from splitfem._runtime.parallel import shared_resources
 from splitfem._runtime.signals import noting_signals
 from splitfem._runtime.threads import single_threaded
 from splitfem._time.grids import step_times
@@ -43,7 +44,8 @@ def march(
         events[_index(times, moment)].append(update)
     shots = sorted({_index(times, moment) for moment in snapshots})
 
-    with ExitStack() as resources:
+    with shared_resources(numerics.comm) as resources:
+        signals = resources.enter_context(noting_signals()) if checkpoint else set()
         setup = Discretisation(problem, numerics, resources)
         space = setup.space
         resources.enter_context(single_threaded(with_petsc=setup.backend.dtype is complex))
@@ -60,15 +62,16 @@ def march(
         arrive(0)
         done, checkpointer = 0, None
         if checkpoint is not None:
-            signals = resources.enter_context(noting_signals())
-            identity = signature(problem, numerics, setup, np.append(times, shots), values)
+            # Most solves of a book end before they save, and never need their signature.
+            known = (problem, numerics, setup, np.append(times, shots), np.abs(values).sum())
+            identity = cache(partial(signature, *known))
             checkpointer = Checkpointer(checkpoint, space, numerics.comm, identity, signals)
             if saved := checkpointer.load():
                 done, (state, *earlier) = saved
                 values[:] = state if setup.dtype is complex else state.real
                 taken = [vector.real for vector in earlier]
 
-        flows = setup.flows()
+        flows = setup.flows() if done < last else {}
         pauses = range(last + 1) if setup.moving else {*events, *shots, last}
         for index, step in enumerate(plan(times, numerics.scheme, pauses), start=1):
             if index <= done:
@@ -84,7 +87,7 @@ def march(
                 raise SolverError(f"the solution is not finite at the time {step.earlier:g}")
             arrive(index)
             if checkpointer is not None:
-                checkpointer.after_step(index, lambda: [values, *taken])
+                checkpointer.after_step(index, last, [values, *taken])
             if progress is not None:
                 progress(index, last)
 

@@ -11,9 +11,12 @@ _PROBES = 64
 
 
 def signature(
-    problem: Problem, numerics: Numerics, setup: Discretisation, times: Array, start: Array
+    problem: Problem, numerics: Numerics, setup: Discretisation, times: Array, start: float
 ) -> Array:
-    """The discretisation's sizes and the problem's functions at fixed points of the domain."""
+    """The discretisation's sizes and the problem's functions at fixed points of the domain.
+
+    `start` is the sum of the absolute values of this rank's start vector.
+    """
     space, comm = setup.space, setup.space.comm
     lower = np.min(comm.allgather(space.nodes.min(axis=1, initial=np.inf)), axis=0)
     upper = np.max(comm.allgather(space.nodes.max(axis=1, initial=-np.inf)), axis=0)
@@ -30,7 +33,7 @@ def signature(
         ),
         tabulate(setup.velocity, x),
         # The start vector tells payoffs apart even where they differ between the probes.
-        comm.allreduce(np.abs(start).sum()),
+        comm.allreduce(start),
         comm.allreduce(len(setup.constraints.nodes)),
     ]
     for share in (0.0, 0.37):

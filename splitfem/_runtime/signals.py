@@ -6,19 +6,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
+class _Noted(set[int]):
+    def __call__(self, number: int, _: object) -> None:
+        self.add(number)
+
+
 @contextmanager
 def noting_signals() -> Iterator[set[int]]:
-    """Collect SIGTERM and SIGUSR1 in the yielded set while the block runs.
+    """Collect SIGTERM and SIGUSR1 in the yielded set while the block runs. Nested blocks share it.
 
-    A signal still in the set at the end goes on to its previous handler, so none is lost.
+    A SIGTERM still in the set at the end goes on to its previous handler, so it is not lost.
     """
-    received: set[int] = set()
     if threading.current_thread() is not threading.main_thread():
-        yield received
+        yield set()
         return
+    if isinstance(outer := signal.getsignal(signal.SIGTERM), _Noted):
+        yield outer
+        return
+    received = _Noted()
     previous = {
-        number: signal.signal(number, lambda number, _: received.add(number))
-        for number in (signal.SIGTERM, signal.SIGUSR1)
+        number: signal.signal(number, received) for number in (signal.SIGTERM, signal.SIGUSR1)
     }
     try:
         yield received

@@ -1,8 +1,10 @@
 """The versions behind a result, found without importing the libraries."""
 
+import hashlib
 import platform
 from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 
 from splitfem import __version__
 
@@ -29,3 +31,12 @@ def library_versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
+
+
+def source_digest() -> str:
+    """Tells apart two checkouts with the same version number."""
+    digest = hashlib.sha256(__version__.encode())
+    package = Path(__file__).parents[1]
+    for file in sorted([*package.glob("*.py"), *package.glob("*/*.py")]):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()

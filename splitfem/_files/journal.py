@@ -1,0 +1,104 @@
+"""A recorder that keeps a book's progress in a folder, for any number of ranks to take up."""
+
+import hashlib
+import signal
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from splitfem import __version__
+from splitfem._driver.checkpoint import Checkpoint, read_checkpoint
+from splitfem._errors import Interrupted
+from splitfem._files.journal_folder import Folder
+from splitfem._files.journal_log import Log, read_log
+from splitfem._pricing.recorder import Recorder, Rung
+from splitfem._pricing.results import Result
+from splitfem._runtime.versions import source_digest
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What earlier runs left. One rank reads it for all, so that they agree on what is done.
+
+    A result that missed its tolerance is not among `results`. Its climb is replayed from the rungs,
+    and goes further if the limits were raised.
+    """
+
+    code: str = field(default_factory=source_digest)
+    results: dict[int, Result] = field(default_factory=dict)
+    rungs: dict[str, Rung] = field(default_factory=dict)
+
+
+def recall(folder: Folder) -> Memory:
+    memory = Memory()
+    for path in folder.logs():
+        for record in read_log(path):
+            if "rung" in record:
+                values = np.array(record["values"])
+                rung = Rung(values, record["discretisation"], record["seconds"])
+                memory.rungs[record["rung"]] = rung
+            elif record["result"]["converged"]:
+                memory.results[record["place"]] = _result(record)
+    for path in folder.solves():  # Refuse a damaged one now, and not as a contract's failure.
+        read_checkpoint(path)
+    return memory
+
+
+class Journal(Recorder):
+    """One rank's recorder. Each rank has a log of its own, so none waits for another."""
+
+    def __init__(self, folder: Folder, memory: Memory, every: float, signals: set[int]) -> None:
+        self._folder, self._memory = folder, memory
+        self._every, self._signals = every, signals
+        self._log = Log(folder.new_log())
+        self._solves: dict[str, list[Path]] = defaultdict(list)
+        self.all_converged = True
+
+    def finished(self, place: int) -> Result | None:
+        return self._memory.results.get(place)
+
+    def record_result(self, place: int, result: Result) -> None:
+        self.all_converged &= result.converged
+        self._log.append({"place": place, "splitfem": __version__, "result": vars(result)})
+
+    def rung(self, task: int, level: object) -> Rung | None:
+        return self._memory.rungs.get(self._name(task, level))
+
+    def record_rung(self, task: int, level: object, rung: Rung) -> None:
+        name = self._name(task, level)
+        self._log.append({"rung": name, **vars(rung)})
+        for path in self._solves.pop(name, ()):
+            with suppress(OSError):
+                path.unlink()
+
+    def checkpoint(self, task: int, level: object, solve: int) -> Checkpoint:
+        name = self._name(task, level)
+        path = self._folder.solve(name, solve)
+        self._solves[name].append(path)
+        return Checkpoint(path, every=self._every, resume=True)
+
+    def stop_if_asked(self, comm: MPI.Comm) -> None:
+        asked = signal.SIGTERM in self._signals
+        if asked if comm.size == 1 else comm.allreduce(asked, MPI.LOR):
+            raise Interrupted("stopped by a signal")
+
+    def close(self) -> None:
+        self._log.close()
+
+    def _name(self, task: int, level: object) -> str:
+        """Other code may group contracts or build meshes otherwise, so it finds no rungs."""
+        return hashlib.sha256(repr((self._memory.code, task, level)).encode()).hexdigest()[:16]
+
+
+def _result(record: dict[str, Any]) -> Result:
+    keys = record["result"]
+    for name in ("greeks", "greek_errors"):
+        keys[name] = {k: tuple(v) if isinstance(v, list) else v for k, v in keys[name].items()}
+    if record["splitfem"] != __version__:  # The result file names only the release that wrote it.
+        keys["discretisation"]["splitfem"] = record["splitfem"]
+    return Result(**keys)
