@@ -151,6 +151,11 @@ def _key_problems(
     return list(dict.fromkeys(problems))
 
 
+def _may_be_percent(given: Any, bound: float) -> bool:
+    """The bounds up to 10 are those of rates, volatilities and correlations."""
+    return isinstance(given, (int, float)) and bound <= 10 and given <= 100 * bound
+
+
 def _explained(error: ErrorDetails, keys: Collection[str]) -> str:
     key, given, fault = error["loc"][0], error["input"], error["type"]
     if fault == "extra_forbidden":
@@ -168,5 +173,7 @@ def _explained(error: ErrorDetails, keys: Collection[str]) -> str:
         text = "should be a pair of numbers"
     elif fault in ("float_parsing", "float_type"):
         text = "should be a number"
+    elif fault == "less_than_equal" and _may_be_percent(given, error["ctx"]["le"]):
+        shown += f"; {float(given):g}% is {float(given) / 100:g}"
     text = text.replace("Tuple", "list").replace("tuple", "list").replace(" after validation", "")
     return f"{text} (got {shown})"

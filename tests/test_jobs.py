@@ -23,6 +23,7 @@ FORMS = {
     "kind as words": JOB.replace("black_scholes", "Black-Scholes"),
     "percent": JOB.replace("0.2", '"20%"').replace("0.05", '"5,0 %"'),
     "percent in a list": JOB.replace("0.2", '["20%"]'),
+    "tenor": JOB.replace("maturity = 1", 'Maturity = "12M"'),
     "numbers as text": JOB.replace("95", '"95"'),
     "no-break spaces": JOB.replace(" = ", "\u00a0= "),
     "a single contract table": JOB.replace("[[contracts]]", "[contracts]"),
@@ -61,6 +62,18 @@ def test_ids(line, name, saved):
     assert read_job(saved(JOB.replace('id = "é"', line))).contracts[0].id == name
 
 
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (JOB.replace("0.05", "1.5"), "model: rate: 1.5 was read as 150%"),
+        (JOB.replace("strike = 95", 'Strike = "95%"'), "strike: is an amount of money"),
+    ],
+)
+def test_a_doubtful_unit_gets_a_note(content, expected, saved):
+    with pytest.warns(UserWarning, match=expected):
+        read_job(saved(content))
+
+
 def test_files_are_found_beside_the_job(saved):
     saved("time;rate\n1;2,5%\n", "market/curve.csv")
     saved("Time,Dividend\n0.5,2\n", "market/dividends.csv")
@@ -93,7 +106,7 @@ BAD = {
     "date": (JOB.replace("ty = 1", "ty = 2030-01-01"), ".*: maturity: should be a number"),
     "comma in text": (JOB.replace("95", '"1,234"'), ".*: strike: should be a number"),
     "code": (JOB.replace("95", "\"__import__('os').getpid()\""), ".*: strike: should be a number"),
-    "out of range": (JOB.replace("0.2", "20"), "model: vol: should be less than or equal to 10"),
+    "out of range": (JOB.replace("0.2", "20"), r"model: vol: .* to 10 \(got 20; 20% is 0.2\)"),
     "bad entry": (JOB.replace("0.2", "[-1]"), "model: vol: entry 1: should be greater than"),
     "half a pair": (RATES + "curve = [[1]]", "model: curve: entry 1: should be a pair"),
     "correlation": (THREE + "correlation = -0.9", "model: correlation: .* positive semidefinite"),
@@ -107,6 +120,13 @@ BAD = {
     "odd version": ('version = "one"\n' + JOB, "version: .* write version = 1"),
     "syntax": (JOB.replace("spot =", "spot"), "line 3: broken TOML .* in `spot 100`"),
     "bare percent": (JOB.replace("0.05", "5%"), 'line 5: broken TOML .* in quotes, as "5%"'),
+    "curly quotes": (JOB.replace('"call"', "“call”"), "line 9: .* straight quotes"),
+    "bare text": (JOB.replace('"call"', "call"), "line 9: .* text in quotes"),
+    "bare tenor": (JOB.replace("ty = 1", "ty = 6M"), "line 11: .* text in quotes"),
+    "decimal comma": (JOB.replace("0.2", "0,2"), "line 4: .* with a decimal point"),
+    "bare point": (JOB.replace("0.2", ".2"), "line 4: .* a digit on each side"),
+    "backslash": (RATES + r'curve = "data\curve.csv"', "line 5: .* with / between"),
+    "single brackets": (MODEL + "[contracts]\n" * 2, r"line 7: .* with \[\[contracts\]\]"),
     "open bracket": (JOB + "exercise = [1,\n", "line 12: broken TOML .* still open"),
     "endless integer": ("a = " + "9" * 5000, "is not valid TOML"),
     "deep list": ("a = " + "[" * 5000, "is nested too deeply"),

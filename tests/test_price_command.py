@@ -223,12 +223,18 @@ def test_a_full_disk_costs_neither_the_results_nor_the_old_file(run, monkeypatch
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, "fsync", full)
+    def write_to_a_full_disk(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", full)
+            output.write_results(*arguments)
+
+    monkeypatch.setattr(price, "write_results", write_to_a_full_disk)
     with pytest.raises(SplitfemError, match=r"cannot write out.csv \(No space") as caught:
         run(JOB, "--json", "--output", saved("out.csv", "old"))
     assert not isinstance(caught.value, InputError)
     assert len(strict(capsys.readouterr().out)["results"]) == 2
-    assert (os.listdir(), Path("out.csv").read_text()) == (["out.csv"], "old")
+    assert Path("out.csv").read_text() == "old"
+    assert sorted(os.listdir()) == ["out.csv", "out.csv.checkpoint"]  # No partial file.
 
 
 def test_plots(run):
@@ -284,7 +290,7 @@ def test_a_run_prints_once(ranks, python, tmp_path):
     flags = ["--contracts", "book.csv", "--output", "out.csv"]
     ascii_only = {"PYTHONIOENCODING": "ascii"}
     done = python("-m", "splitfem", "price", JOB, *flags, ranks=ranks, cwd=tmp_path, env=ascii_only)
-    assert (done.returncode, done.stderr.count("ignored the column")) == (0, 1)
+    assert (done.returncode, done.stderr.count("ignored the column")) == (0, 1), done.stderr
     ids = [line.split()[0] for line in done.stdout.splitlines()]
     assert ids == ["id", "call", "-knocked", "\\u6771"]
     prices = [float(row["price"]) for row in csv_rows(tmp_path / "out.csv")]

@@ -159,38 +159,10 @@ def test_a_damaged_file_gives_a_value_or_a_message(read, reader, name, edits):
     assert isinstance(outcome, (InputError, list)) or outcome.model.kind == "heston"
 
 
-VALUES = st.sampled_from(
-    [
-        "0",
-        "1",
-        "2",
-        "-1",
-        "0.5",
-        "100",
-        "1e300",
-        "nan",
-        "-inf",
-        "true",
-        "1979-05-27",
-        '""',
-        '"5%"',
-        '"put"',
-        '"payer"',
-        '"american"',
-        '"max"',
-        "{}",
-        "{a=1}",
-        "[]",
-        "[1]",
-        "[0.1,0.2]",
-        "[1,1,1]",
-        "[[1,0.5],[0.5,1]]",
-        "[[1,2],[3]]",
-        "[[],1]",
-        '["x"]',
-        "[[[1]]]",
-    ]
-)
+SCALARS = ["0", "1", "2", "-1", "0.5", "100", "1e300", "nan", "-inf", "true", "1979-05-27"]
+TEXTS = ['""', '"5%"', '"6M"', '"put"', '"payer"', '"american"', '"max"']
+LISTS = ["[]", "[1]", "[0.1,0.2]", "[1,1,1]", "[[1,0.5],[0.5,1]]", "[[1,2],[3]]", "[[],1]", '["x"]']
+VALUES = st.sampled_from([*SCALARS, *TEXTS, *LISTS, "[[[1]]]", "{}", "{a=1}"])
 
 
 def tables(heading, kind):
@@ -208,3 +180,14 @@ def tables(heading, kind):
 def test_any_value_under_any_key_gives_a_job_or_a_message(read, model, contract, solver):
     outcome = read(read_job, (model + contract + solver).encode())
     assert isinstance(outcome, InputError) or len(outcome.contracts) == 1
+
+
+@pytest.mark.parametrize("name", ["american_put", "bermudan_swaption", "heston_barrier"])
+@settings(seeded, max_examples=100)
+@given(data=st.data())
+def test_one_odd_value_in_a_good_job_gives_a_job_or_a_message(read, name, data):
+    lines = (JOBS / f"{name}.toml").read_text().replace('"curve.csv"', "[[1, 0.03]]").splitlines()
+    place = data.draw(st.sampled_from([i for i, line in enumerate(lines) if " = " in line]))
+    lines[place] = f"{lines[place].partition(' = ')[0]} = {data.draw(VALUES)}"
+    outcome = read(read_job, "\n".join(lines).encode())
+    assert isinstance(outcome, InputError) or len(outcome.contracts) == lines.count("[[contracts]]")

@@ -76,6 +76,8 @@ FORMS = {
     "columns reversed": written([row[::-1] for row in ROWS]),
     "percent": CLEAN.replace("0.041", "4.1%"),
     "percent with a comma": EUROPEAN.replace("0,041", "4,1\u00a0%"),
+    "tenors": CLEAN.replace(",0.5,", ",6M,").replace(",3,", ",3 years,"),
+    "european where there is no choice": CLEAN.replace("3,,", "3,,European"),
     "exponent": CLEAN.replace("0.041", "4.1E-02"),
     "thousands commas": CLEAN.replace("1250.5", '"1,250.5"').replace("1400", '"1,400"'),
     "thousands points": EUROPEAN.replace("1250,5", "1.250,5").replace("1400", "1.400"),
@@ -136,12 +138,27 @@ def test_extra_columns_get_one_note(saved):
     assert str(note.message).endswith("number 1, " + ", ".join(f"`{name}`" for name in extras))
 
 
+@pytest.mark.parametrize("heading", ["Rate", "State", "Start date", "Nominal"])
+def test_a_column_that_no_option_could_use_is_extra(heading, saved):
+    with pytest.warns(UserWarning, match=f"ignored the column.* `{heading}`"):
+        assert read_contracts(saved(written([[*ROWS[0], heading], [*ROWS[1], "1"]]))) == BOOK[:1]
+
+
+@pytest.mark.parametrize(("heading", "meant"), [("Rate (%)", "coupon"), ("Nominal", "face")])
+def test_another_name_for_a_key_with_a_default_is_refused(heading, meant, saved):
+    [problem] = problems(read_contracts, saved(f"kind,maturity,{heading}\nbond,5,4\n"))
+    assert f"did you mean `{meant}`?" in problem
+
+
 @pytest.mark.parametrize(
     ("key", "heading", "meant"),
     [
         ("upper_barrier", "uper_barrier", "upper_barrier"),
         ("upper_barrier", "Barrier Upper", "upper_barrier"),
-        ("upper_barrier", "barrier", "lower_barrier"),
+        ("upper_barrier", "barrier", "lower_barrier` or `upper_barrier"),
+        ("upper_barrier", "Knock-out", "lower_barrier` or `upper_barrier"),
+        ("upper_barrier", "Nominal", "notional"),
+        ("maturity", "Expiry", "maturity"),
         ("exercise", "Exercise dates", "exercise"),
         ("strike", "Strike Price", "strike"),
         ("maturity", "Maturity (days)", "maturity"),
@@ -254,10 +271,16 @@ def test_a_cell_that_is_no_number(cell, saved):
         (CLEAN.replace("95", "1e999"), r"row 3 \(b\): column strike: should be a finite number"),
         (CLEAN.replace("95", ""), r"row 3 \(b\): column strike: this key is missing"),
         (CLEAN.replace("cap", "capp"), r"row 4 \(007\): column kind: 'capp'.*mean `cap`"),
-        (CLEAN.replace("cap,", "cap,put"), r"row 4 \(007\): column type: unknown key"),
+        (
+            CLEAN.replace("cap,", "cap,put"),
+            r"row 4 \(007\): column type: the kind `cap` has no such",
+        ),
         (CLEAN.replace("007", "b"), r"row 4: column id: 'b' is already the id of .*row 3"),
         (CLEAN.replace("1250.5", "1,250.5"), "row 2: has 8 cells for 7 columns"),
         (CLEAN.replace("0.25 0.75", "0.25,0.75"), "row 3: has 8 cells for 7 columns"),
+        ("kind,maturity,face,coupon\nbond,5,1,000,\n", "row 2: has 5 cells for 4 columns"),
+        ("kind,maturity,face\nbond,1,5,\n", "row 2: has 4 cells for 3 columns"),
+        ("kind,maturity\nbond,2030-06-15\n", "row 2: column maturity: .* years from today"),
         (CLEAN.replace("b,", '"b,'), "row 3: a quotation mark is unmatched"),
         (CLEAN + "Total,,,1345.5\n", r"row 5 \(Total\): column kind: this key is missing"),
         (BODY.split("\n")[0] + "\n" + CLEAN, "row 1: a contract stands above the header"),
@@ -291,6 +314,44 @@ def test_missing_ids_follow_the_place_and_avoid_given_ones(saved):
     assert [each.id for each in read_contracts(path)] == ["contract-1", "contract-2_", "contract-2"]
 
 
+def test_a_no_break_space_in_an_id_is_a_space(saved):
+    assert read_contracts(saved("id,kind,maturity\na\u00a0b,bond,1\n"))[0].id == "a b"
+
+
+@pytest.mark.parametrize(
+    ("read", "content", "expected"),
+    [
+        (
+            read_curve,
+            "time,rate\n1,1.5\n2,1.8\n",
+            r"row 2: .* read as 150%.*\(and 1 more like it\)",
+        ),
+        (read_contracts, "kind,maturity,coupon\nbond,1,2\n", "column coupon: 2 was read as 200%"),
+        (read_contracts, "kind,maturity,strike\ncap,1,1\n", "column strike: 1 was read as 100%"),
+        (
+            read_contracts,
+            CLEAN.replace("95", "95%"),
+            r"\(b\): column strike: is an amount of money",
+        ),
+        (read_contracts, "kind,maturity,call_schedule\nbond,5,2:101%\n", "is an amount of money"),
+    ],
+)
+def test_a_doubtful_unit_gets_one_note(read, content, expected, saved):
+    with pytest.warns(UserWarning, match=expected) as notes:
+        read(saved(content))
+    assert len(notes) == 1
+
+
+def test_a_high_rate_in_percent_is_not_doubted(saved):
+    assert read_curve(saved("time,rate (%)\n1,60\n")) == [(1, 0.6)]
+
+
+def test_ids_under_another_heading_get_a_note(saved):
+    with pytest.warns(UserWarning, match="no column is called `id`|ignored") as notes:
+        assert read_contracts(saved("Trade ID,kind,maturity\na,bond,1\n"))[0].id == "contract-1"
+    assert "named by their places" in str(notes[-1].message)
+
+
 def test_a_header_alone_is_an_empty_book(saved):
     assert read_contracts(saved(HEADER)) == []
 
@@ -306,6 +367,8 @@ def test_ten_thousand_rows(saved):
     [
         "time,zero_rate\n0.5,0.028\n2,0.031\n",
         "0.5,0.028\n2,0.031\n",
+        "6M,0.028\n2Y,0.031\n",
+        "Tenor,Yield\n6 Mo,2.8%\n2 Yr,3.1%\n",
         "\n0,5;0,028\n\n2;0,031\n",
         "sep=;\nEUR curve\n\nTenor;Zero Rate\n0,5;2,8 %\n2;3,1 %\n",
         "Rate (%)\tMaturity [years]\r\n2.8\t0.5\r\n3.1\t2\r\n".encode("utf-16"),
@@ -329,7 +392,7 @@ def test_a_curve_prefers_its_own_column_names(saved):
         ("time,rate\n2,0.03\n1,0.03\n", "row 3: column time: times must increase"),
         ("time,rate\n1,3.1\n", "row 2: column zero_rate: should be less than or equal to 2"),
         ("time,rate\n1,\n", "row 2: column zero_rate: this key is missing"),
-        ("time,rate\n6M,0.03\n", "row 2: column time: should be a number"),
+        ("time,rate\n1W,0.03\n", "row 2: column time: should be a number"),
         ("time\trate\n1.125\t0\n", "row 2: column time: '1.125' is ambiguous"),
         ("time,rate,rate\n1,0.03,0.04\n", "row 1: several columns are called `rate`"),
         ("Title\n1,0.03\ntime,rate\n2,0.03\n", "row 2: a point stands above the header"),

@@ -12,6 +12,7 @@ from splitfem._files import numerals
 from splitfem._files.reading import Reading
 from splitfem._files.records import Record
 from splitfem._files.sheet import Sheet
+from splitfem._files.units import TIMES
 
 _UNIT = re.compile(r"[(\[](?:in )?(%|y|yrs?|years?)[)\]]$|(%)$", re.IGNORECASE)
 _EXPECTED: dict[numerals.Parser, str] = {
@@ -65,6 +66,11 @@ def read_records(
             if column.parser is None or (column.keywords and text[0].isalpha()):
                 record.keys[column.key] = text
                 continue
+            if column.key in TIMES and (years := numerals.tenor(text)) is not None:
+                record.keys[column.key] = years
+                continue
+            if column.percent or "%" in text:
+                record.percentages.add(column.key)
             options = readings(text, column.parser, column.percent, marks)
             if len(options) == 1:
                 [(mark, record.keys[column.key])] = options.items()
@@ -74,7 +80,9 @@ def read_records(
             elif options:
                 doubtful.append((record, column, text, options))
             else:
-                record.spoil(column.key, _complaint(text, column.parser, reading.decimal))
+                record.spoil(
+                    column.key, _complaint(text, column.key, column.parser, reading.decimal)
+                )
 
     assumed = None
     for record, column, text, options in doubtful:
@@ -131,10 +139,12 @@ def _settled(shown: set[str], delimiter: str, text: str, column: Column) -> str 
     return None
 
 
-def _complaint(text: str, parser: numerals.Parser, decimal: str | None) -> str:
+def _complaint(text: str, key: str, parser: numerals.Parser, decimal: str | None) -> str:
     expected = _EXPECTED[parser]
     if re.fullmatch(r"[+-]?(nan|inf|infinity|∞)", text, re.IGNORECASE):
         expected = "a finite number"
-    elif decimal:
+    elif key in TIMES:
+        expected += " of years from today, or a tenor such as 18M or 2Y"
+    if decimal:
         expected += f" with the decimal mark {decimal!r}"
     return f"should be {expected} (got {reprlib.repr(text)})"

@@ -1,40 +1,18 @@
 """Books of contracts: read them from CSV, and give each contract its own id."""
 
-import difflib
 import os
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from splitfem._contracts.contract import Contract
-from splitfem._files import numerals
-from splitfem._files.cells import Column, note_ignored, read_records, without_unit
+from splitfem._files.cells import note_ignored, read_records
+from splitfem._files.headings import REQUIRED, book_columns, is_header
 from splitfem._files.kinds import CONTRACTS
 from splitfem._files.names import folded, spelt, words
 from splitfem._files.reading import MAX_FILE_SIZE, Reading
 from splitfem._files.records import Record
 from splitfem._files.sheet import read_sheet
-
-_KEYS = ["kind", *dict.fromkeys(key for kind in CONTRACTS.values() for key in kind.model_fields)]
-_REQUIRED = ("kind", "maturity")
-
-# To ignore one of these would silently price another contract.
-_SHORT_FOR = {
-    "barrier": "lower_barrier",
-    "lower": "lower_barrier",
-    "upper": "upper_barrier",
-    "freq": "frequency",
-    "schedule": "call_schedule",
-    "style": "exercise",
-}
-
-# Every other column holds one number.
-_PARSERS: dict[str, numerals.Parser | None] = {
-    **dict.fromkeys(["id", "kind", "type", "knock", "underlying"]),
-    "exercise": numerals.numbers,
-    "weights": numerals.numbers,
-    "call_schedule": numerals.pairs,
-}
 
 
 def read_contracts(
@@ -52,19 +30,21 @@ def read_contracts(
 
 def contract_records(path: Path, reading: Reading) -> list[Record]:
     wanted = "a row of column names such as id, kind, type, strike, maturity"
-    if (sheet := read_sheet(path, reading, _is_header, wanted)) is None:
+    if (sheet := read_sheet(path, reading, lambda cells, _: is_header(cells), wanted)) is None:
         return []
     (top, headings), *body = sheet.rows.items()
-    columns, misses = _columns(headings, f"{path}: row {top}", reading)
+    columns, misses = book_columns(headings, sheet.rows.values(), f"{path}: row {top}", reading)
     note_ignored(sheet, headings, [column.place for column in columns] + [*misses], reading)
 
     places = {column.key: column.place for column in columns}
-    absent = [key for key in _REQUIRED if key not in places]
+    absent = [key for key in REQUIRED if key not in places]
     for key in absent:
         if key not in misses.values():
             reading.refuse(f"{path}: row {top}", f"the column `{key}` is missing")
     if "kind" in absent:
         return []
+    if "id" not in places and any("id" in words(heading) for heading in headings):
+        reading.note(path, "no column is called `id`, so the contracts are named by their places")
     for line, cells in sheet.above.items():
         in_kind_column = "".join(cells[places["kind"] :][:1])
         if spelt(in_kind_column, CONTRACTS) and sum(map(bool, cells)) > 1:
@@ -77,7 +57,20 @@ def contract_records(path: Path, reading: Reading) -> list[Record]:
         for key in absent + [key for at, key in misses.items() if any(cells[at : at + 1])]:
             if key not in record.keys and key != "id":
                 record.spoil(key)
+        _check_foreign_cells(record)
     return records
+
+
+def _check_foreign_cells(record: Record) -> None:
+    """Spoil the cells that are filled in for a kind that has no such key."""
+    if (kind := spelt(str(record.keys.get("kind")), CONTRACTS)) is None:
+        return
+    own = {"kind", *CONTRACTS[kind].model_fields}
+    for key in [key for key in record.keys if key not in own]:
+        if key == "exercise" and kind != "bond" and folded(str(record.keys[key])) == "european":
+            del record.keys[key]  # True of a digital or a cap, if needless.
+        elif record.spoilt.get(key, "") is not None:
+            record.spoil(key, f"the kind `{kind}` has no such key; leave the cell blank")
 
 
 def built_contracts(
@@ -110,51 +103,6 @@ def _id_key(record: Record) -> str:
 def _given_id(record: Record) -> str | None:
     """Empty if there is none, and None if it is no text, which validation will report."""
     name = record.keys.get(_id_key(record), "")
-    return unicodedata.normalize("NFC", str(name)).strip() if type(name) in (str, int) else None
-
-
-def _is_header(cells: list[str], _: bool) -> bool:
-    keys = {spelt(without_unit(cell)[0], _KEYS) for cell in cells} - {None}
-    return len(keys) >= 3 or (len(keys) == 2 and not keys.isdisjoint(_REQUIRED))
-
-
-def _columns(
-    headings: list[str], where: str, reading: Reading
-) -> tuple[list[Column], dict[int, str]]:
-    """The known columns, and by their places the keys that others nearly spell."""
-    columns: dict[str, Column] = {}
-    misses, others = {}, []
-    for place, heading in enumerate(headings):
-        name, percent = without_unit(heading)
-        key = spelt(name, _KEYS)
-        if key is None or (percent and key in _PARSERS):
-            others.append(place)
-        elif key in columns:
-            reading.refuse(
-                where, f"columns {columns[key].place + 1} and {place + 1} are both `{key}`"
-            )
-            misses[place] = key
-        else:
-            parser = _PARSERS.get(key, numerals.number)
-            columns[key] = Column(key, place, parser, percent, keywords=key == "exercise")
-    for place in others:
-        if key := _nearly(headings[place], [key for key in _KEYS if key not in columns]):
-            advice = f"did you mean `{key}`? To have it ignored, give it a different name"
-            reading.refuse(f"{where}: column {headings[place]}", f"unknown column; {advice}")
-            misses[place] = key
-    return list(columns.values()), misses
-
-
-def _nearly(heading: str, absent: list[str]) -> str | None:
-    """The key of which a heading is a typo, or an absent key to which it adds words."""
-    name, parts = folded(heading), set(words(heading))
-    if len(name) == 3 and name.startswith("id") and "id" in absent:
-        return "id"
-    # `bid` and `trade_type` are ordinary extra columns.
-    keys = {folded(key): key for key in _KEYS if key != "id"}
-    if close := difflib.get_close_matches(name, keys, n=1, cutoff=0.75):
-        return keys[close[0]]
-    for key in absent:
-        if key not in ("id", "kind", "type") and parts >= set(words(key)):
-            return key
-    return _SHORT_FOR.get(name)
+    if type(name) not in (str, int):
+        return None
+    return unicodedata.normalize("NFC", str(name)).replace("\N{NO-BREAK SPACE}", " ").strip()

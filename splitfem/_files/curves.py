@@ -99,7 +99,10 @@ def _column(key: str, headings: list[str]) -> Column | None:
 
 
 def _is_point(cells: list[str]) -> bool:
-    return (len(cells) >= 2 and not any(cells[2:])) and all(
-        any(numerals.number(cell, mark) is not None for mark in numerals.MARKS)
-        for cell in cells[:2]
-    )
+    if len(cells) < 2 or any(cells[2:]):
+        return False
+    return (_is_number(cells[0]) or numerals.tenor(cells[0]) is not None) and _is_number(cells[1])
+
+
+def _is_number(cell: str) -> bool:
+    return any(numerals.number(cell, mark) is not None for mark in numerals.MARKS)

@@ -1,18 +1,30 @@
-"""The syntax of job files: TOML, with numbers that may be written as "5%"."""
+"""The syntax of job files: TOML, with numbers that may be written as "5%" or "18M"."""
 
 import math
 import re
+import reprlib
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from splitfem._files import numerals
-from splitfem._files.names import folded
+from splitfem._files.names import folded, spelt
 from splitfem._files.reading import Reading
 from splitfem._files.text import read_text
+from splitfem._files.units import TIMES
 
 # The parser's memory grows with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"^[^#\n]*?(?:\.[^.,=#\n]++){100}", re.MULTILINE)
+
+# Advice for a line that the parser has refused, by what it looks like.
+_SLIPS = {
+    r"^[^\"']*\d ?%": 'write a percentage in quotes, as "5%"',
+    r"[“”„‘’]": 'use straight quotes, as "call"',
+    r"=\s*-?\d+,\d": "write numbers with a decimal point and without commas, and lists as [1, 2]",
+    r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side, as 0.5",
+    r'=\s*"[^"]*\\': "write a path with / between its folders",
+    r"=\s*(?!(true|false|inf|nan)\b)([^\W\d]|\d+[mMyY])": "write text in quotes",
+}
 
 
 def read_document(path: Path, reading: Reading) -> dict[str, Any] | None:
@@ -32,7 +44,18 @@ def read_document(path: Path, reading: Reading) -> dict[str, Any] | None:
 
 
 def with_numbers(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: value if folded(key) == "id" else _number(value) for key, value in table.items()}
+    return {key: _value(key, value) for key, value in table.items()}
+
+
+def percentages(table: dict[str, Any]) -> set[str]:
+    return {key for key, value in table.items() if "%" in reprlib.repr(value)}
+
+
+def _value(key: str, value: Any) -> Any:
+    if folded(key) == "id":
+        return value
+    tenor = numerals.tenor(value.strip()) if isinstance(value, str) and spelt(key, TIMES) else None
+    return _number(value) if tenor is None else tenor
 
 
 def _number(value: Any, depth: int = 0) -> Any:
@@ -58,11 +81,12 @@ def _refuse_syntax(path: Path, text: str, message: str, reading: Reading) -> Non
         return
     line = int(found[1]) if found else text.rstrip().count("\n") + 1
     source = lines[line - 1].strip()
-    advice = ""
-    if re.search(r"\d ?%(?![\"'])", source):
-        advice = '; write a percentage in quotes, as "5%"'
-    elif path.suffix.lower() == ".csv":
+    code = source.partition("#")[0][:200]
+    advice = next((f"; {text}" for slip, text in _SLIPS.items() if re.search(slip, code)), "")
+    if path.suffix.lower() == ".csv":
         advice = "; a CSV book goes after --contracts"
-    elif not found:
+    elif "twice" in reason and folded(code) == "contracts":
+        advice = "; begin each contract with [[contracts]]"
+    elif not (found or advice):
         advice = "; a bracket or a quote is still open at the end of the file"
     reading.refuse(f"{path}: line {line}", f"broken TOML ({reason}) in `{source:.80}`{advice}")

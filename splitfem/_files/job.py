@@ -10,7 +10,7 @@ from typing import Any
 from splitfem._contracts.contract import Contract
 from splitfem._files.contracts import built_contracts, contract_records
 from splitfem._files.curves import POINTS, read_points
-from splitfem._files.document import read_document, with_numbers
+from splitfem._files.document import percentages, read_document, with_numbers
 from splitfem._files.kinds import MODELS
 from splitfem._files.reading import MAX_FILE_SIZE, Reading
 from splitfem._files.records import Record
@@ -113,7 +113,7 @@ def _top_level(path: Path, reading: Reading) -> dict[str, Any]:
 
 def _table(value: Any, where: str, reading: Reading) -> Record | None:
     if isinstance(value, dict):
-        return Record(where, with_numbers(value))
+        return Record(where, with_numbers(value), percentages=percentages(value))
     reading.refuse(where, f"should be one table of keys (got {reprlib.repr(value)})")
     return None
 

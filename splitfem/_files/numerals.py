@@ -1,6 +1,6 @@
 """Numbers and lists as people type them, with a decimal point or a decimal comma.
 
-Each parser takes the text and the decimal mark, and gives None if the two do not go together.
+A Parser takes the text and the decimal mark, and gives None if the two do not go together.
 """
 
 import re
@@ -25,6 +25,7 @@ def _pattern(mark: str, separator: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TENOR = re.compile(r"(\d{1,4}) ?(m|mo|months?|y|yrs?|years?)", re.ASCII | re.IGNORECASE)
 _BETWEEN = re.compile(r"(?:[\s;|:\[\]()]|,(?!\d)|(?<=[\])%]),)+")
 
 
@@ -36,6 +37,13 @@ def number(text: str, mark: str) -> float | None:
     # Moving the exponent makes 4.1% the same float as 0.041, which a division would not.
     power = int(match["power"] or 0) - (2 if match["percent"] else 0)
     return float(f"{match['sign']}{whole}.{match['part'] or ''}0e{power}")
+
+
+def tenor(text: str) -> float | None:
+    """Whole months or years, as years. Days and weeks would need a day count."""
+    if (match := _TENOR.fullmatch(text)) is None:
+        return None
+    return int(match[1]) / (12 if match[2][0] in "mM" else 1)
 
 
 def numbers(text: str, mark: str) -> list[float] | None:

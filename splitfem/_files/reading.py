@@ -22,7 +22,7 @@ class Reading:
 
     paths: list[Path] = field(default_factory=list, init=False)
     problems: list[tuple[str, str]] = field(default_factory=list, init=False)
-    notes: list[str] = field(default_factory=list, init=False)
+    notes: dict[str, list[str]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -35,12 +35,16 @@ class Reading:
     def refuse(self, where: object, text: str) -> None:
         self.problems.append((printable(str(where)), printable(text)))
 
-    def note(self, where: object, text: str) -> None:
-        self.notes.append(printable(f"{where}: {text}"))
+    def note(self, where: object, text: str, topic: str = "") -> None:
+        """Only the first note on a topic is shown, so that a book does not give one per row."""
+        note = printable(f"{where}: {text}")
+        self.notes.setdefault(topic or note, []).append(note)
 
     def result[T](self, value: T | None, tell: Callable[[str], None] | None = None) -> T:
         """Pass on the notes, as warnings by default, and raise if there was any problem."""
-        for note in self.notes:
+        for note, *alike in self.notes.values():
+            if alike:
+                note += f" (and {len(alike):,} more like it)"
             if tell is None:
                 warnings.warn(note, stacklevel=3)
             else:

@@ -8,6 +8,7 @@ from typing import Any
 
 from splitfem._files.names import spelt
 from splitfem._files.reading import Reading
+from splitfem._files.units import doubts
 from splitfem._spec import Invalid, Spec, sketch, suggestion
 
 
@@ -19,6 +20,7 @@ class Record:
         label: What messages put before a key.
         origins: Where keys come from that the file did not give, such as flags.
         spoilt: Keys whose values could not be read, with the reason unless it is already reported.
+        percentages: Keys whose values were written with a percent sign.
     """
 
     where: str
@@ -26,6 +28,7 @@ class Record:
     label: str = ""
     origins: dict[str, str] = field(default_factory=dict)
     spoilt: dict[str, str | None] = field(default_factory=dict)
+    percentages: set[str] = field(default_factory=set)
     valid: bool = True
 
     def spoil(self, key: str, reason: str | None = None) -> None:
@@ -46,6 +49,7 @@ class Record:
             if given.setdefault(key, name) != name:
                 self.refuse([(key, f"is given twice, as `{given[key]}` and `{name}`")], reading)
         self.keys = {key: self.keys[name] for key, name in given.items()}
+        self.percentages = {key for key, name in given.items() if name in self.percentages}
 
     def take_kind[S](self, kinds: Mapping[str, S], reading: Reading) -> S | None:
         self.respell([*(key for key in self.keys if not spelt(key, ["kind"])), "kind"], reading)
@@ -64,9 +68,12 @@ class Record:
         """The spec, or a sketch of it if the record turns out not to be `valid`."""
         self.respell(kind.model_fields, reading)
         try:
-            return kind(**self.keys)
+            spec = kind(**self.keys)
         except Invalid as error:
             self.valid = False
             problems = [each for each in error.problems if each[0] not in self.spoilt]
             self.refuse([(key, why) for key, why in self.spoilt.items() if why] + problems, reading)
             return sketch(kind, self.keys)
+        for key, text in doubts(spec, self.percentages):
+            reading.note(f"{self.where}: {self.label}{key}", text, topic=f"{kind.__name__} {key}")
+        return spec

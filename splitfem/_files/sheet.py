@@ -13,6 +13,7 @@ from splitfem._files.text import read_text
 # The comma is last because it is also a decimal mark.
 _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=([^\w"\n])"?[,;\t ]*$', re.IGNORECASE)
+_SPLIT_NUMBER = re.compile(r"(?<![^,])-?(\d+,\d+%?|\d{1,3},\d{3}\.\d+)(?![^,])")
 _MOST_TITLE_LINES = 200
 _LONGEST_CELL = 2**31 - 1
 
@@ -87,7 +88,11 @@ def _checked(sheet: Sheet, reading: Reading) -> Sheet:
     """Drop and report the rows that are too long, as `1,5` without quotes makes them."""
     (_, top), *rest = sheet.rows.items()
     width = max(place for place, cell in enumerate(top, start=1) if cell)
-    all_end_alike = len({len(cells) for _, cells in rest}) == 1
+    # Some programs end every row but the header with a separator. Yet if every row also has
+    # cells that join into one number, its comma may be what makes them all too long.
+    all_end_alike = len({len(cells) for _, cells in rest}) == 1 and not all(
+        _SPLIT_NUMBER.search(",".join(cells)) for _, cells in rest
+    )
     for line, cells in rest:
         shifted = sheet.delimiter == "," and len(cells) > len(top) and not all_end_alike
         if shifted or any(cells[width:]):
