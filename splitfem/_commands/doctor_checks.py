@@ -12,6 +12,7 @@ from splitfem._commands import runner
 from splitfem._errors import InputError, StackError
 from splitfem._runtime import cache
 from splitfem._runtime.compiler import find_compiler
+from splitfem._runtime.startup import start_mpi
 from splitfem._runtime.storage import require_writable_folder
 
 # By dimension: forms depend on the element alone, and these are the degrees that pricing climbs.
@@ -53,7 +54,7 @@ def _libraries() -> str:
 
 
 def _mpi() -> str:
-    comm = runner.require_world()
+    comm = start_mpi()
     from splitfem._runtime.launcher import mpi_library
 
     hosts = set(comm.allgather(platform.node()))
@@ -64,7 +65,7 @@ def _launcher() -> str:
     from splitfem._runtime.launcher import require_own_launcher
 
     require_own_launcher()
-    if runner.require_world().size > 1:
+    if start_mpi().size > 1:
         return "its ranks see each other"
     mpirun = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or "mpirun"
     return f"not tried on one rank; run `{mpirun} -n 2 splitfem doctor`"

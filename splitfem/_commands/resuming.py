@@ -62,6 +62,10 @@ def recording(flags: Namespace, book: Book) -> Iterator[Recorder]:
                 yield journal
             except Interrupted:
                 raise Interrupted(f"stopped by a signal; the progress is in {path}") from None
+            except Exception:
+                if not named and comm.size == 1 and not folder.holds_work():
+                    folder.remove()
+                raise
         converged = comm.allreduce(journal.all_converged, MPI.LAND)
         if comm.rank == 0:
             with suppress(OSError):  # The results are out, and tidying must not spoil that.

@@ -19,6 +19,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from splitfem._errors import InputError, Interrupted, SplitfemError, StackError
+from splitfem._runtime.startup import start_mpi
 from splitfem._runtime.threads import default_to_one_thread
 
 if TYPE_CHECKING:
@@ -31,22 +32,11 @@ _PETSC_OPTION = re.compile(r"-splitfem_((?:drift|diffusion|unsplit)_\w+)")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf$)")
 
 
-def require_world() -> "MPI.Comm":
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        raise StackError(
-            f"cannot load MPI ({' '.join(str(error).split())}). Load your site's MPI module, or "
-            "run `pip install mpi4py mpich`."
-        ) from error
-    return MPI.COMM_WORLD
-
-
 @cache
 def world() -> "MPI.Comm | None":
     """All ranks, or None if MPI cannot be loaded."""
     try:
-        return require_world()
+        return start_mpi()
     except StackError:
         return None
 
@@ -174,8 +164,8 @@ def run(main: Callable[[], int | None]) -> NoReturn:
     Bad input exits with 2 and any other error with 1. SPLITFEM_TRACEBACK=1 adds the traceback.
     """
     default_to_one_thread()
-    warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     comm = world()
+    warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     status, message = _outcome(main) if comm is None or comm.size == 1 else _agreed(main, comm)
     if message:
         note(message)

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import cache, partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from splitfem._driver.stages import DIFFUSION, plan
 from splitfem._equation.events import Update
 from splitfem._errors import SolverError
 from splitfem._flows.flow import Timed
-from splitfem._runtime.parallel import shared_resources
+from splitfem._runtime.parallel import abandoned_if_alone
 from splitfem._runtime.signals import noting_signals
 from splitfem._runtime.threads import single_threaded
 from splitfem._time.grids import step_times
@@ -44,11 +45,12 @@ def march(
         events[_index(times, moment)].append(update)
     shots = sorted({_index(times, moment) for moment in snapshots})
 
-    with shared_resources(numerics.comm) as resources:
-        signals = resources.enter_context(noting_signals()) if checkpoint else set()
+    listening = nullcontext(set[int]()) if checkpoint is None else noting_signals()
+    with listening as signals, ExitStack() as resources, ExitStack() as guards:
         setup = Discretisation(problem, numerics, resources)
         space = setup.space
-        resources.enter_context(single_threaded(with_petsc=setup.backend.dtype is complex))
+        guards.enter_context(abandoned_if_alone(resources, space.comm))
+        guards.enter_context(single_threaded(with_petsc=setup.backend.dtype is complex))
         values: Array = np.empty(space.nodes.shape[1], setup.dtype)
         taken: list[Array] = []
 

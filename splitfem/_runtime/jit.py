@@ -4,6 +4,7 @@ import hashlib
 import sys
 import sysconfig
 from pathlib import Path
+from typing import Any
 
 import basix
 import cffi
@@ -16,6 +17,7 @@ from mpi4py import MPI
 from splitfem._errors import StackError
 from splitfem._runtime.cache import cached
 from splitfem._runtime.compiler import find_compiler
+from splitfem._runtime.environment import variable_set
 
 
 def compile_form(form: ufl.Form) -> "dolfinx.fem.forms.CompiledForm":
@@ -44,13 +46,22 @@ def compile_form(form: ufl.Form) -> "dolfinx.fem.forms.CompiledForm":
     return cached(_entry_name(form), load, build)
 
 
+def _options() -> tuple[dict[str, Any], dict[str, Any]]:
+    """Both libraries read files in the home folder once, and fail if they cannot enter it."""
+    try:
+        return ffcx.get_options(), dolfinx.jit.get_options()
+    except OSError:
+        with variable_set("XDG_CONFIG_HOME", str(Path(__file__).parent)):
+            return ffcx.get_options(), dolfinx.jit.get_options()
+
+
 def _entry_name(form: ufl.Form) -> str:
     """Covers all that FFCx names a module by, or it would compile into a finished entry."""
-    jit_options = dolfinx.jit.get_options()
+    ffcx_options, jit_options = _options()
     key = (
         form.signature(),
         [library.__version__ for library in (basix, ffcx, ufl)],
-        sorted(ffcx.get_options().items()),
+        sorted(ffcx_options.items()),
         [jit_options[name] for name in ("cffi_extra_compile_args", "cffi_debug")],
         sys.version,
         sysconfig.get_config_vars("SOABI", "CFLAGS"),

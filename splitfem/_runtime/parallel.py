@@ -41,22 +41,25 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 @contextmanager
 def shared_resources(comm: MPI.Comm) -> Iterator[ExitStack]:
-    """An ExitStack for objects that all ranks must destroy together.
+    """An ExitStack for objects that all ranks must destroy together."""
+    with ExitStack() as resources, abandoned_if_alone(resources, comm):
+        yield resources
 
-    A rank that fails alone leaves them be, or it would wait for ever with its error unseen.
-    """
-    with ExitStack() as resources:
-        if comm.size == 1:
-            yield resources
-            return
-        aside = comm.Dup()  # Its messages cannot match a call that another rank is stuck in.
-        resources.callback(aside.Free)
-        try:
-            yield resources
-        except BaseException as error:
-            if not others_arrive(aside.Ibarrier(), error):
-                resources.pop_all()
-            raise
+
+@contextmanager
+def abandoned_if_alone(resources: ExitStack, comm: MPI.Comm) -> Iterator[None]:
+    """A rank that fails alone must not destroy shared objects: it would wait, its error unseen."""
+    if comm.size == 1:
+        yield
+        return
+    aside = comm.Dup()  # Its messages cannot match a call that another rank is stuck in.
+    resources.callback(aside.Free)
+    try:
+        yield
+    except BaseException as error:
+        if not others_arrive(aside.Ibarrier(), error):
+            resources.pop_all()
+        raise
 
 
 def others_arrive(request: MPI.Request, error: BaseException | None = None) -> bool:

@@ -1,14 +1,17 @@
 """Start PETSc, and say what to do when the installed stack cannot run the solver."""
 
+import os
 import re
+import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 
 import numpy as np
 from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc does)
 
 from splitfem._errors import SolverError, SplitfemError, StackError
+from splitfem._runtime.environment import variable_set
 
 _HOW_TO_INSTALL = (
     "On Linux x86-64 run `pip install dolfinx-solver-complex` in an environment without PyPI's "
@@ -21,9 +24,10 @@ _HOW_TO_INSTALL = (
 def require_petsc() -> None:
     """Import PETSc, SLEPc and DOLFINx, and check that their scalars are complex."""
     try:
-        import dolfinx  # noqa: F401
-        from petsc4py import PETSc
-        from slepc4py import SLEPc  # noqa: F401
+        with _keeping_signal_handlers():
+            import dolfinx  # noqa: F401
+            from petsc4py import PETSc
+            from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:
         raise StackError(f"cannot import the solver stack ({error}). {_HOW_TO_INSTALL}") from error
     if np.dtype(PETSc.ScalarType) != np.complex128:
@@ -32,6 +36,14 @@ def require_petsc() -> None:
             f"complex128. {_HOW_TO_INSTALL} In the dolfinx/dolfinx image run "
             "`source /usr/local/bin/dolfinx-complex-mode`."
         )
+
+
+def _keeping_signal_handlers() -> AbstractContextManager[None]:
+    """As it starts, PETSc would put its own handler, which aborts, in place of one that saves."""
+    if not callable(signal.getsignal(signal.SIGTERM)):
+        return nullcontext()
+    options = os.environ.get("PETSC_OPTIONS", "")
+    return variable_set("PETSC_OPTIONS", f"{options} -no_signal_handler")
 
 
 @contextmanager

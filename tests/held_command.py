@@ -1,0 +1,53 @@
+"""Run a command, and hold each rank at a known point until it gets a signal.
+
+    python held_command.py FOLDER result|step|none COUNT MODULE ARGUMENTS...
+
+A rank holds after its COUNT-th result or after step COUNT of a solve, and then writes
+FOLDER/held-PID. FOLDER/trace gets a line for each result and step.
+"""
+
+import os
+import runpy
+import sys
+import time
+from pathlib import Path
+
+from splitfem._driver.checkpoint import Checkpointer
+from splitfem._files.journal import Journal
+from splitfem._runtime.signals import noting_signals
+
+folder, point, count = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
+record_result, after_step = Journal.record_result, Checkpointer.after_step
+places = []
+
+
+def trace(line):
+    with (folder / "trace").open("a") as file:
+        file.write(f"{line}\n")
+
+
+def hold():
+    with noting_signals() as signals:
+        (folder / f"held-{os.getpid()}").touch()
+        while not signals:
+            time.sleep(0.01)
+
+
+def traced_result(journal, place, result):
+    record_result(journal, place, result)
+    places.append(place)
+    trace(f"result {place}")
+    if (point, count) == ("result", len(places)):
+        hold()
+
+
+def traced_step(checkpointer, done, total, vectors):
+    trace(f"step {done}")
+    if (point, count) == ("step", done):
+        hold()
+    after_step(checkpointer, done, total, vectors)
+
+
+Journal.record_result, Checkpointer.after_step = traced_result, traced_step
+sys.argv = sys.argv[4:]
+runpy.run_module(sys.argv[0], run_name="__main__")
