@@ -22,6 +22,7 @@ RateVolatility = Annotated[float, Field(ge=0, le=1), NUMERIC]
 
 _VOLATILITY_MOVE = 1e-4
 _LEAST_VARIANCE = 1e-14
+_MOST_PIECES = 300
 
 
 class _Gaussian(ShortRateModel):
@@ -64,7 +65,10 @@ class _Gaussian(ShortRateModel):
                     Zone(0.0, 0.0, wide * 2 * first[axis]),
                 ]
             reach, largest = gaussian_reach(tail), 2.5 / max(tilts[axis], 1e-9)
-            return AxisPlan(lower - reach, upper + reach, zones, [0.0], largest=largest)
+            # A factor that flees its mean leaves the mesh, so its ends need data.
+            flees = bool(reversion[axis, axis] > 0)
+            ends = lower - reach, upper + reach
+            return AxisPlan(*ends, zones, [0.0], largest=largest, stopped=(flees, flees))
 
         return Chart(
             sde=SDE(
@@ -75,6 +79,8 @@ class _Gaussian(ShortRateModel):
             ),
             coordinates=lambda time, state: linear(inverse, self._centred(time, state)),
             plans=lambda tail: [plan(axis, tail) for axis in range(size)],
+            # Krylov errors are relative to the largest value, and low rates make that one huge.
+            pieces=math.ceil(min(1e-9 + 5 * float(tilts @ tilts), _MOST_PIECES)),
             **self._market_and_scale(lambda x: linear(axes, x)),
         )
 

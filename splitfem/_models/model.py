@@ -28,6 +28,7 @@ class Chart:
         separable: Whether the factors separate, which makes a solve far cheaper.
         crossing: An axis that crosses the claim's kinks.
         jumps: The times at which the state jumps, and where to.
+        pieces: How many exponentials share the time. One will do unless w grows steeply in it.
     """
 
     sde: SDE
@@ -37,6 +38,7 @@ class Chart:
     plans: Callable[[float], Sequence[AxisPlan]]
     separable: bool = False
     crossing: int = 0
+    pieces: int = 1
     jumps: Sequence[tuple[float, Callable[[Coordinates], Coordinates]]] = ()
 
     @cached_property

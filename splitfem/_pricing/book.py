@@ -1,9 +1,9 @@
 """Price many contracts: group them into tasks, and share the tasks among ranks."""
 
-import heapq
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +17,8 @@ from splitfem._pricing.greeks import Quantity
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Outcome, Refinement
 from splitfem._pricing.results import Result, Results
+from splitfem._pricing.rungs import Rungs
+from splitfem._pricing.sharing import shared_out
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
 from splitfem._runtime.parallel import together
@@ -54,21 +56,19 @@ class Book:
         costs = {group: cost for group, cost in self._groups() if not done.keys() >= set(group)}
         large = self.solver._wants_petsc or len(self.model._variables()) == 3
         share_meshes = large and len(costs) < comm.size
-        mine = list(costs) if share_meshes else _dealt(costs, comm.size)[comm.rank]
-        team = comm if share_meshes else MPI.COMM_SELF
+        team, rivals = (comm, MPI.COMM_SELF) if share_meshes else (MPI.COMM_SELF, comm)
 
         fresh: dict[int, Result] = {}
-        total = sum(map(len, mine))
-        with single_threaded(), together(MPI.COMM_SELF if share_meshes else comm):
-            for group in mine:
-                for place, result in zip(
-                    group, self._price_group(group, team, recorder), strict=True
-                ):
+        with single_threaded(), shared_out(costs, rivals) as (groups, mine), together(rivals):
+            counts = list(accumulate(map(len, groups)))
+            for index in mine:
+                results = self._price_group(groups[index], team, recorder)
+                for place, result in zip(groups[index], results, strict=True):
                     fresh[place] = result
                     if team.rank == 0:
                         recorder.record_result(place, result)
                 if progress is not None:
-                    progress(len(fresh), total)
+                    progress(counts[index], counts[-1])
         for part in comm.allgather(fresh) if comm.size > 1 else [fresh]:
             done |= part
         return Results(done[place] for place in range(len(self.contracts)))
@@ -80,15 +80,13 @@ class Book:
             if len(group) == 1
             else Task.of_strip(self.model, [each.claims[0][1] for each in positions], self.greeks)
         )
-        sizes, tolerances = self._sizes_and_tolerances(group)
-        return Refinement(
-            task, sizes, tolerances, self.solver, comm=comm, recorder=recorder, key=group[0]
-        )
+        rungs = Rungs(task, self.solver, comm=comm, recorder=recorder, key=group[0])
+        return Refinement(rungs, *self._sizes_and_tolerances(group))
 
     def results(
         self, group: Sequence[int], refinement: Refinement, outcome: Outcome
     ) -> list[Result]:
-        quantities, seconds = refinement.task.quantities, refinement.seconds / len(group)
+        quantities, seconds = refinement.task.quantities, refinement.rungs.seconds / len(group)
         met = (outcome.errors <= outcome.allowed).T.tolist()
         values, errors = outcome.rung.values.T.tolist(), outcome.errors.T.tolist()
         results = []
@@ -141,9 +139,9 @@ class Book:
     def _sizes_and_tolerances(self, group: Sequence[int]) -> tuple[Array, Array]:
         sizes = np.array([self.contracts[place]._size(self.model) for place in group])
         tolerance = self.solver.tolerance
-        return sizes, DEFAULT_ACCURACY * sizes if tolerance is None else np.full(
-            len(group), tolerance
-        )
+        if tolerance is None:
+            return sizes, DEFAULT_ACCURACY * sizes
+        return sizes, np.full(len(group), tolerance)
 
     def _price_group(
         self, group: Sequence[int], comm: MPI.Comm, recorder: Recorder
@@ -187,14 +185,3 @@ def _cost(position: Position) -> float:
         (1 + len(claim.events) / 2) * (3 if claim.has_barrier else 1) * (20 if claim.stepped else 1)
         for _, claim in position.claims
     )
-
-
-def _dealt(costs: dict[tuple[int, ...], float], ranks: int) -> list[list[tuple[int, ...]]]:
-    """The dearest task goes to the idlest rank. Each rank then works in the book's order."""
-    hands: list[list[tuple[int, ...]]] = [[] for _ in range(ranks)]
-    loads = [(0.0, rank) for rank in range(ranks)]
-    for group in sorted(costs, key=lambda group: -costs[group]):
-        load, rank = loads[0]
-        hands[rank].append(group)
-        heapq.heapreplace(loads, (load + costs[group], rank))
-    return [sorted(hand) for hand in hands]

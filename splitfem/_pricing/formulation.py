@@ -20,7 +20,7 @@ type History = Callable[[float, Coordinates], Array]
 
 def formulate(claim: Claim, chart: Chart, mesh: TensorMesh, knocked_in: History | None) -> Problem:
     """Rules dated today are left out: they apply to the point value, where no kink can hurt."""
-    barriers = barrier_positions(claim, chart)
+    barriers = _barrier_positions(claim, chart)
     updates = [(time, _update(rule, chart, time)) for time, rule in claim.events if time > 0]
     for time, jump in chart.jumps:
         if claim.before_jumps is not None:
@@ -49,7 +49,7 @@ def obstacle(claim: Claim, chart: Chart) -> Update | None:
     return None if gain is None else _update(lambda market, _: (gain(market), []), chart, 0.0)
 
 
-def barrier_positions(claim: Claim, chart: Chart) -> list[float | None]:
+def _barrier_positions(claim: Claim, chart: Chart) -> list[float | None]:
     return [
         None if spot is None else float(chart.coordinates(0.0, [np.array(spot)])[0])
         for spot in claim.barriers

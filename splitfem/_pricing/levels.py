@@ -30,6 +30,9 @@ class Level:
     cells: tuple[int, ...] | None = None
 
 
+# The loosest accuracy, relative to a contract's size, at which a ladder starts.
+COARSEST = 1e-2
+
 # Cell matrices grow as the degree to twice the dimension. Factors that separate count as one.
 _HIGHEST_DEGREE = {1: 11, 2: 9, 3: 6}
 

@@ -14,7 +14,7 @@ class Solver(Spec):
 
     Args:
         tolerance: The absolute error wanted in a price; by default 1e-5 of the contract's size.
-        flows, iterative: As in `Flows`. `auto` picks the fastest path.
+        flows, iterative: As in `Flows`, less `rational`. `auto` picks the fastest path.
         scheme, degree, cells, steps, cutoff: Overrides. The price is then the one they give, and
             its error is measured against the automatic solve. `cells` has one count or one per
             axis; `cutoff` is the probability with which paths may reach the mesh's far ends.
@@ -25,7 +25,7 @@ class Solver(Spec):
 
     tolerance: Positive | None = None
     scheme: Annotated[str, FOLDED] | None = None
-    flows: Annotated[Literal["auto", "tensor", "condensed", "mfn", "rational"], FOLDED] = "auto"
+    flows: Annotated[Literal["auto", "tensor", "condensed", "mfn"], FOLDED] = "auto"
     iterative: bool = False
     degree: Annotated[int, Field(ge=1, le=16), NUMERIC] | None = None
     cells: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3), LISTED] | None = None
@@ -39,7 +39,13 @@ class Solver(Spec):
 
     @property
     def _wants_petsc(self) -> bool:
-        return self.flows in ("mfn", "rational") or self.iterative
+        return self.flows == "mfn" or self.iterative
+
+    @property
+    def _tightened(self) -> bool:
+        """Whether a limit on a solve's size lies below its default."""
+        limits = ("max_unknowns", "max_steps", "max_memory")
+        return any(getattr(self, key) < Solver.model_fields[key].default for key in limits)
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.scheme is not None and self.scheme not in scheme_names():

@@ -114,4 +114,4 @@ def surface(
     if not refinement.task.claims:
         raise InputError("the contract's value is already fixed, so it has no surface")
     warn_of_misses(results)
-    return Surface(results[0], refinement.solved)
+    return Surface(results[0], refinement.rungs.solved)

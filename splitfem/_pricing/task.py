@@ -1,8 +1,10 @@
 """One contract, or one strip of European payoffs, solved on a given level."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ from splitfem._driver.solution import Statistics
 from splitfem._equation.events import Piecewise
 from splitfem._meshes.tensor import TensorMesh
 from splitfem._models.model import Chart, Model
+from splitfem._pricing.budget import Demand
 from splitfem._pricing.greeks import Local, from_solution, quantities
-from splitfem._pricing.levels import Level
+from splitfem._pricing.levels import Level, ladder
 from splitfem._pricing.valuation import (
     Meshes,
     Setting,
@@ -23,6 +26,7 @@ from splitfem._pricing.valuation import (
     value_claim,
     value_strip,
 )
+from splitfem._time.schemes import UNSPLIT
 
 # Bumps as a share of a quantity's move. The mesh stays fixed, so they can be tiny, except where a
 # free boundary moves from node to node; there they shrink with the cells.
@@ -41,6 +45,7 @@ class Task:
         self.claims = [claim for _, claim in position.claims if claim.maturity > 0]
         self.stepped = any(claim.stepped for claim in self.claims)
         self._charts: dict[int, Chart] = {}
+        self._meshes: dict[Level, list[Meshes]] = {}
 
     @classmethod
     def of_strip(cls, model: Model, claims: Sequence[Claim], greeks: Sequence[str]) -> "Task":
@@ -79,15 +84,33 @@ class Task:
             self._charts[key] = self.model._chart(claim, self.model)
         return self._charts[key]
 
+    def ladder(self, accuracy: float) -> Iterator[Level]:
+        return ladder(
+            self.dimension, accuracy, free_boundary=self.stepped, separable=self.separable
+        )
+
+    def second_level(self, accuracy: float) -> Level:
+        """The first one that has an error estimate."""
+        return next(islice(self.ladder(accuracy), 1, None))
+
+    def demand(self, level: Level) -> Demand:
+        largest = max((each.cells for each in self.meshes(level)), key=math.prod, default=[1])
+        one_step = level.scheme == UNSPLIT and not self.always_unsplit
+        return Demand(largest, level.degree, 1 if one_step else level.steps, self.separable)
+
     def meshes(self, level: Level) -> list[Meshes]:
         def mesh(claim: Claim) -> TensorMesh:
             return mesh_of(self.chart(claim), level)
 
-        return [Meshes(mesh(c), mesh(c.becomes) if c.becomes else None) for c in self.claims]
+        if level not in self._meshes:
+            self._meshes[level] = [
+                Meshes(mesh(c), mesh(c.becomes) if c.becomes else None) for c in self.claims
+            ]
+        return self._meshes[level]
 
-    def solve(self, meshes: Sequence[Meshes], setting: Setting) -> "Solved":
+    def solve(self, setting: Setting) -> "Solved":
         def valuations(model: Model) -> "Weighted":
-            remaining, result = iter(meshes), []
+            remaining, result = iter(self.meshes(setting.level)), []
             for weight, claim in self.position.claims:
                 if claim.maturity == 0:
                     # Only the chart's market matters here, and any maturity gives that.

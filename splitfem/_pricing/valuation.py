@@ -37,6 +37,10 @@ class Meshes:
     own: TensorMesh
     knocked_in: TensorMesh | None = None
 
+    @property
+    def cells(self) -> list[int]:
+        return [len(edges) - 1 for edges in self.own.axes]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
@@ -170,7 +174,7 @@ def _numerics(claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting) ->
     numerics = Numerics(
         mesh=mesh,
         degree=level.degree,
-        steps=1 if level.scheme == UNSPLIT else Graded(level.steps),
+        steps=chart.pieces if level.scheme == UNSPLIT else Graded(level.steps),
         scheme=find_scheme(level.scheme),
         flows=setting.flows,
         comm=setting.comm,
