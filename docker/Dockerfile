@@ -32,6 +32,8 @@ FROM base
 COPY --from=build /opt/splitfem /opt/splitfem
 # Any user id may write in /data, so that --user works without a mount too.
 RUN useradd --uid 10001 --create-home splitfem && install -d -m 1777 /data
+# An unknown user has no home, of which Matplotlib would complain.
+ENV MPLCONFIGDIR=/tmp/matplotlib
 USER 10001
 WORKDIR /data
 CMD ["python", "-m", "splitfem.cir2"]

@@ -125,8 +125,8 @@ expect "the stranger has no passwd entry and no home" '^$' $stranger \
 expect "doctor passes" 'ok +solve' $stranger splitfem doctor
 expect "mpirun starts two ranks" "$bond.*ranks +2" $stranger mpirun -n 2 python -m splitfem.cir2
 expect "the main job needs no compiler" "$bond" $stranger env CC=no-compiler python -m splitfem.cir2
-expect "pricing through PETSc needs no compiler" 'put +5\.57' $stranger \
-    env CC=no-compiler splitfem price job.toml --flows rational
+expect "pricing through PETSc needs no compiler" 'put +5\.573' $stranger \
+    env CC=no-compiler splitfem price job.toml --flows mfn
 new_form=(python -m splitfem.cir2 --degree 10 --cells 2 --steps 1)
 if run $stranger env CC=no-compiler "${new_form[@]}" 2>/dev/null; then
     fail "a new form ran without a compiler, so the last two checks show nothing"

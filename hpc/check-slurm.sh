@@ -2,7 +2,7 @@
 # Run the Slurm scripts on a private one-node Slurm, as root, with splitfem on PATH:
 #
 #   apt-get install --no-install-recommends slurmctld slurmd slurm-client munge iproute2
-#   PATH=$PWD/.venv/bin:$PATH hpc/check-slurm.sh [solve] [book] [pbs]
+#   PATH=$PWD/.venv/bin:$PATH hpc/check-slurm.sh [launcher] [solve] [book] [pbs]
 set -euo pipefail
 
 # In namespaces of their own the daemons have only a loopback interface, and end with this script.
@@ -98,6 +98,16 @@ assert ours["linear_solves"] < whole["linear_solves"]
 PYTHON
 }
 
+check_launcher() {
+    srun --mpi=pmi2 --ntasks=2 splitfem doctor >doctor.log 2>&1 || fail "doctor failed"
+    logged doctor.log 'ranks see each other' 1 || fail "srun did not join the ranks"
+    local job
+    job=$(SLURM_MPI_TYPE=none submit --ntasks=2 "$hpc/solve.slurm" "${cir2[@]}")
+    await job_has "$job" 'JobState=(COMPLETED|FAILED)'
+    logged "splitfem-$job.log" 'believes it is alone' 1 || fail "lone copies went unnoticed"
+    echo "ok: srun starts the ranks through PMI-2, and without it the run says what is wrong"
+}
+
 check_solve() {
     local job log saved
     job=$(submit --ntasks=2 "$hpc/solve.slurm" "${cir2[@]}" --checkpoint-every 0.1)
@@ -146,27 +156,30 @@ joined() {
     same_prices "$1.csv"
 }
 
-has_saved() { [[ -n $(find "$1" -type f -size +0) ]]; }
+has_result() { grep -q '"price"' "$1"/journal-*.log; }
+kept_results() { logged "$1" 'resuming from .*: [1-9]' 1 || fail "$1: the results were not kept"; }
 
 check_book() {
     local job
     make_book
     python "$hpc/shares.py" split job.toml 3 shares --contracts book.csv >/dev/null
     # One task at a time, so that the ranks that run_out_of_time finds are the last task's.
-    job=$(submit --array=1-3%1 "$hpc/book.slurm" shares --checkpoint-every 0.1)
-    await has_saved shares/checkpoint-3
+    job=$(submit --array=1-3%1 "$hpc/book.slurm" shares)
+    await has_result shares/checkpoint-3
     run_out_of_time "${job}_3" "splitfem-${job}_3.log" 1
     finish "${job}_1" 0
     finish "${job}_2" 0
     finish "${job}_3" 1
+    kept_results "splitfem-${job}_3.log"
     joined shares
     echo "ok: an array prices a book, and a time limit requeues only the task that meets it"
 
     job=$(submit --ntasks=2 "$hpc/solve.slurm" splitfem price job.toml --contracts book.csv \
-        --output requeued.csv --checkpoint-every 0.1)
-    await has_saved "splitfem-$job.checkpoint"
+        --output requeued.csv)
+    await has_result "splitfem-$job.checkpoint"
     scontrol requeue "$job"
     finish "$job" 1
+    kept_results "splitfem-$job.log"
     same_prices requeued.csv
     echo "ok: a book on two ranks survives being requeued without notice"
 }
@@ -197,5 +210,5 @@ check_pbs() {
 }
 
 start_slurm
-(($#)) || set -- solve book pbs
+(($#)) || set -- launcher solve book pbs
 for part; do "check_$part"; done
