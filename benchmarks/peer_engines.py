@@ -12,8 +12,8 @@ from peer_problems import Problem
 Grid = tuple[int, ...]
 
 # Under 30/360, whole months from the 15th are exact twelfths of a year.
-_TODAY = ql.Date(15, ql.January, 2025)
-_DAY_COUNT = ql.Thirty360(ql.Thirty360.BondBasis)
+TODAY = ql.Date(15, ql.January, 2025)
+DAY_COUNT = ql.Thirty360(ql.Thirty360.BondBasis)
 _CALENDAR = ql.NullCalendar()
 
 
@@ -31,48 +31,48 @@ class Scheme(NamedTuple):
 
 def heston_european(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot, variance) grid."""
-    model = _heston_model(problem.model, _flat_curve(problem.model["rate"]))
+    model = _heston_model(problem.model, flat_curve(problem.model["rate"]))
     engine = ql.FdHestonVanillaEngine(model, *grid, scheme.damping_steps, scheme.description())
-    return _value(ql.VanillaOption(*_european_terms(problem.contract)), engine)
+    return value(ql.VanillaOption(*_european_terms(problem.contract)), engine)
 
 
 def heston_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot, variance) grid."""
-    model = _heston_model(problem.model, _flat_curve(problem.model["rate"]))
+    model = _heston_model(problem.model, flat_curve(problem.model["rate"]))
     engine = ql.FdHestonBarrierEngine(model, *grid, scheme.damping_steps, scheme.description())
     barrier, rebate = problem.contract["upper_barrier"], 0.0
     option = ql.BarrierOption(ql.Barrier.UpOut, barrier, rebate, *_european_terms(problem.contract))
-    return _value(option, engine)
+    return value(option, engine)
 
 
 def black_scholes_american(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot) grid."""
     model, contract = problem
-    vol = ql.BlackConstantVol(_TODAY, _CALENDAR, model["vol"], _DAY_COUNT)
+    vol = ql.BlackConstantVol(TODAY, _CALENDAR, model["vol"], DAY_COUNT)
     process = ql.BlackScholesMertonProcess(
         ql.makeQuoteHandle(model["spot"]),
-        _flat_curve(model["dividend_yield"]),
-        _flat_curve(model["rate"]),
+        flat_curve(model["dividend_yield"]),
+        flat_curve(model["rate"]),
         ql.BlackVolTermStructureHandle(vol),
     )
     engine = ql.FdBlackScholesVanillaEngine(
         process, *grid, scheme.damping_steps, scheme.description()
     )
-    exercise = ql.AmericanExercise(_TODAY, _date(contract["maturity"]))
-    return _value(ql.VanillaOption(_payoff(contract), exercise), engine)
+    exercise = ql.AmericanExercise(TODAY, date(contract["maturity"]))
+    return value(ql.VanillaOption(_payoff(contract), exercise), engine)
 
 
 def g2_bermudan(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, first factor, second factor) grid."""
     model, contract = problem
-    curve = _flat_curve(model["rate"])
+    curve = flat_curve(model["rate"])
     kappa, sigma = model["kappa"], model["sigma"]
     g2 = ql.G2(curve, kappa[0], sigma[0], kappa[1], sigma[1], model["rho"])
     engine = ql.FdG2SwaptionEngine(
         g2, *grid, scheme.damping_steps, scheme.tail_probability, scheme.description()
     )
-    exercise = ql.BermudanExercise([_date(time) for time in contract["exercise"]])
-    return _value(ql.Swaption(_swap(contract, curve), exercise), engine)
+    exercise = ql.BermudanExercise([date(time) for time in contract["exercise"]])
+    return value(ql.Swaption(swap(contract, curve), exercise), engine)
 
 
 def heston_hull_white_european(problem: Problem, grid: Grid, scheme: Scheme) -> float:
@@ -90,24 +90,24 @@ def heston_hull_white_european(problem: Problem, grid: Grid, scheme: Scheme) -> 
         scheme.control_variate,
         scheme.description(),
     )
-    return _value(ql.VanillaOption(*_european_terms(contract)), engine)
+    return value(ql.VanillaOption(*_european_terms(contract)), engine)
 
 
-def _value(instrument: ql.Instrument, engine: ql.PricingEngine) -> float:
-    ql.Settings.instance().evaluationDate = _TODAY
+def value(instrument: ql.Instrument, engine: ql.PricingEngine) -> float:
+    ql.Settings.instance().evaluationDate = TODAY
     instrument.setPricingEngine(engine)
     return float(instrument.NPV())
 
 
-def _date(time: float) -> ql.Date:
+def date(time: float) -> ql.Date:
     months = round(12 * time)
     if not math.isclose(months, 12 * time):
         raise ValueError(f"{time} years is not a whole number of months")
-    return _TODAY + ql.Period(months, ql.Months)
+    return TODAY + ql.Period(months, ql.Months)
 
 
-def _flat_curve(rate: float) -> ql.YieldTermStructureHandle:
-    return ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, rate, _DAY_COUNT))
+def flat_curve(rate: float) -> ql.YieldTermStructureHandle:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAY_COUNT))
 
 
 def _vasicek_curve(model: dict[str, Any], maturity: float) -> ql.YieldTermStructureHandle:
@@ -117,16 +117,14 @@ def _vasicek_curve(model: dict[str, Any], maturity: float) -> ql.YieldTermStruct
     # spline is least accurate, lies a year past maturity.
     times = [month / 12 for month in range(round(12 * maturity) + 13)]
     discounts = [vasicek.discountBond(0.0, time, model["r0"]) for time in times]
-    dates = [_date(time) for time in times]
-    return ql.YieldTermStructureHandle(
-        ql.NaturalLogCubicDiscountCurve(dates, discounts, _DAY_COUNT)
-    )
+    dates = [date(time) for time in times]
+    return ql.YieldTermStructureHandle(ql.NaturalLogCubicDiscountCurve(dates, discounts, DAY_COUNT))
 
 
 def _heston_model(model: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.HestonModel:
     process = ql.HestonProcess(
         curve,
-        _flat_curve(model["dividend_yield"]),
+        flat_curve(model["dividend_yield"]),
         ql.makeQuoteHandle(model["spot"]),
         *(model[key] for key in ("v0", "kappa", "theta", "sigma", "rho")),
     )
@@ -139,23 +137,23 @@ def _payoff(contract: dict[str, Any]) -> ql.PlainVanillaPayoff:
 
 
 def _european_terms(contract: dict[str, Any]) -> tuple[ql.PlainVanillaPayoff, ql.Exercise]:
-    return _payoff(contract), ql.EuropeanExercise(_date(contract["maturity"]))
+    return _payoff(contract), ql.EuropeanExercise(date(contract["maturity"]))
 
 
-def _swap(contract: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.VanillaSwap:
+def swap(contract: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.VanillaSwap:
     """The swap from the first exercise date, with both legs on one unadjusted schedule."""
     tenor = ql.Period(12 // contract["frequency"], ql.Months)
     schedule = ql.MakeSchedule(
-        _date(contract["exercise"][0]),
-        _date(contract["swap_maturity"]),
+        date(contract["exercise"][0]),
+        date(contract["swap_maturity"]),
         tenor,
         calendar=_CALENDAR,
         convention=ql.Unadjusted,
     )
     index = ql.IborIndex(
-        "floating", tenor, 0, ql.EURCurrency(), _CALENDAR, ql.Unadjusted, False, _DAY_COUNT, curve
+        "floating", tenor, 0, ql.EURCurrency(), _CALENDAR, ql.Unadjusted, False, DAY_COUNT, curve
     )
     side = {"payer": ql.Swap.Payer, "receiver": ql.Swap.Receiver}[contract["type"]]
-    fixed_leg = (schedule, contract["strike"], _DAY_COUNT)
-    floating_leg = (schedule, index, 0.0, _DAY_COUNT)
+    fixed_leg = (schedule, contract["strike"], DAY_COUNT)
+    floating_leg = (schedule, index, 0.0, DAY_COUNT)
     return ql.VanillaSwap(side, contract["notional"], *fixed_leg, *floating_leg)

@@ -41,7 +41,7 @@ class CIR(ShortRateModel):
             yield "theta", "kappa · theta must be at least 0, or a factor would turn negative"
 
     def _variables(self) -> Sequence[Variable]:
-        return [Variable(f"factor {i}", start, RATE_MOVE) for i, start in enumerate(self.r0)]
+        return [Variable(f"factor {i}", start, RATE_MOVE) for i, start in enumerate(self.r0, 1)]
 
     def _vega_bumps(self) -> Sequence[Bump]:
         return [self._bump("sigma", 0.001, i) for i in range(len(self.sigma))]

@@ -139,7 +139,7 @@ class HullWhite(_Gaussian):
         return OrnsteinUhlenbeck(self.kappa, self.sigma, self.rho or 0.0)
 
     def _variables(self) -> Sequence[Variable]:
-        return [Variable(f"factor {i}", 0.0, RATE_MOVE) for i in range(len(self.kappa))]
+        return [Variable(f"factor {i + 1}", 0.0, RATE_MOVE) for i in range(len(self.kappa))]
 
     def _vega_bumps(self) -> Sequence[Bump]:
         return [self._bump("sigma", _VOLATILITY_MOVE, i) for i in range(len(self.sigma))]

@@ -46,8 +46,11 @@ class Rungs:
 
     def limit(self, level: Level) -> str | None:
         """The same with the limit on time, for a level after the first."""
-        expected = self.done[-1].seconds * self.task.demand(level).work / self._last_work
-        if self.seconds + expected > self.solver.max_seconds:
+        last, growth = self.done[-1].seconds, self.task.demand(level).work / self._last_work
+        if self.task.stepped and len(self.done) > 2:
+            # The iterations at a free boundary grow too, at a pace that only the past can tell.
+            growth = max(growth, last / self.done[-2].seconds)
+        if self.seconds + last * growth > self.solver.max_seconds:
             return (
                 f"the next level would pass max_seconds = {self.solver.max_seconds:g} "
                 "(--max-seconds raises it)"

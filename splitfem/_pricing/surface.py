@@ -42,7 +42,10 @@ class Surface:
         return self._select(error_estimate(values, free_boundary=self._task.stepped), quantity)
 
     def plot(self, lower: float | None = None, upper: float | None = None) -> Any:
-        """A Matplotlib figure of the price and each Greek against the first variable."""
+        """A Matplotlib figure of the price and each Greek against the first variable.
+
+        Shading marks the error estimate, where it is large enough to be seen.
+        """
         from matplotlib.figure import Figure
 
         around = self._window()
@@ -55,9 +58,12 @@ class Surface:
         figure = Figure(figsize=(3.8 * columns, 3 * rows), layout="constrained")
         for number, name in enumerate(names, start=1):
             axes, values = figure.add_subplot(rows, columns, number), self(x, name)
-            axes.plot(
-                x, values, label=self.variables[: values.shape[-1]] if values.ndim > 1 else None
-            )
+            curves, errors = np.atleast_2d(values.T, self.errors(x, name).T)
+            for curve, label in zip(curves, self.variables, strict=False):
+                axes.plot(x, curve, label=label)
+            axes.set_ylim(axes.get_ylim())
+            for curve, error in zip(curves, errors, strict=True):
+                axes.fill_between(x, curve - error, curve + error, alpha=0.25, linewidth=0)
             axes.axvline(self._task.today[0, 0], color="grey", linestyle=":")
             axes.set(xlabel=self.variables[0], ylabel=name)
             if values.ndim > 1:
