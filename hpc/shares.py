@@ -14,7 +14,8 @@ from splitfem import InputError, Result, SplitfemError, read_job
 from splitfem._files.job import VERSION, assemble_job
 from splitfem._files.output import _keys, as_json, require_output, write_results
 from splitfem._files.reading import MAX_FILE_SIZE, Reading
-from splitfem._pricing.book import Book, _dealt
+from splitfem._pricing.book import Book
+from splitfem._pricing.sharing import dealt
 
 WHOLE = "book.toml"
 
@@ -31,7 +32,7 @@ def split(flags):
         lambda note: print(f"note: {note}", file=sys.stderr),
     )
     # As among ranks: contracts that one solve prices stay together, and costs are balanced.
-    hands = _dealt(dict(Book(job.model, job.contracts, job.solver)._groups()), flags.count)
+    hands = dealt(dict(Book(job.model, job.contracts, job.solver)._groups()), flags.count)
     flags.folder.mkdir(parents=True, exist_ok=True)
     for task, hand in enumerate(hands, start=1):
         contracts = [job.contracts[place] for group in hand for place in group]
