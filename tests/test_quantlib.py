@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from peer_engines import DAY_COUNT, TODAY, date, flat_curve, swap, value
+from scipy.optimize import brentq
 
 import splitfem as sf
 
@@ -31,9 +32,13 @@ def curve():
 
 @pytest.fixture
 def process():
+    return process_at(MARKET["spot"])
+
+
+def process_at(spot):
     vol = ql.BlackConstantVol(TODAY, ql.NullCalendar(), MARKET["vol"], DAY_COUNT)
     return ql.BlackScholesMertonProcess(
-        ql.makeQuoteHandle(MARKET["spot"]),
+        ql.makeQuoteHandle(spot),
         flat_curve(MARKET["dividend_yield"]),
         flat_curve(MARKET["rate"]),
         ql.BlackVolTermStructureHandle(vol),
@@ -167,11 +172,27 @@ def american_put():
     return ql.PlainVanillaPayoff(ql.Option.Put, 105), ql.AmericanExercise(TODAY, date(1))
 
 
-def test_american_put(process):
-    engine = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme())
+def by_integral_equation(spot):
+    engine = ql.QdFpAmericanEngine(process_at(spot), ql.QdFpAmericanEngine.highPrecisionScheme())
+    return value(ql.VanillaOption(*american_put()), engine)
+
+
+def test_american_put():
     ours = sf.Option(type="put", strike=105, maturity=1, exercise="american")
     result = sf.price(sf.BlackScholes(**MARKET), ours, tolerance=1e-5)
-    assert result.price == close(value(ql.VanillaOption(*american_put()), engine), 1e-5)
+    assert result.price == close(by_integral_equation(100), 1e-5)
+
+
+@pytest.mark.parametrize("beyond", [-0.5, 0.2, 0.5, 1.0])
+def test_american_put_beside_its_exercise_boundary(beyond):
+    """Coarse levels all exercise there, and so agree with each other."""
+    theirs = by_integral_equation
+    spot = brentq(lambda s: theirs(s) - (105 - s) - 1e-6, 60, 100, xtol=1e-3) + beyond
+    ours = sf.Option(type="put", strike=105, maturity=1, exercise="american")
+    model = sf.BlackScholes(**MARKET | {"spot": spot})
+    assert sf.price(model, ours).price == close(theirs(spot), 1e-5 * spot)
+    gamma = (theirs(spot + 0.1) - 2 * theirs(spot) + theirs(spot - 0.1)) / 0.01
+    assert sf.price(model, ours, greeks="gamma").greeks["gamma"] == close(gamma, 2e-4)
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,8 @@ def recall(folder: Folder) -> Memory:
     for path in folder.logs():
         for record in read_log(path):
             if "rung" in record:
-                values = np.array(record["values"])
-                rung = Rung(values, record["discretisation"], record["seconds"])
+                values, doubt = np.array(record["values"]), np.array(record.get("doubt", 0.0))
+                rung = Rung(values, record["discretisation"], record["seconds"], doubt)
                 memory.rungs[record["rung"]] = rung
             elif record["result"]["converged"]:
                 memory.results[record["place"]] = _result(record)

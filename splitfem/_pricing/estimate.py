@@ -6,6 +6,9 @@ import numpy as np
 
 from splitfem._arrays import Array
 
+# The factors on the last difference, with an earlier one to back it and without.
+_SAFETY, _DISTRUST = 1.5, 5.0
+
 
 def error_estimate(values: Sequence[Array], *, free_boundary: bool) -> Array:
     """Takes at least two levels, coarsest first.
@@ -15,8 +18,8 @@ def error_estimate(values: Sequence[Array], *, free_boundary: bool) -> Array:
     to have fallen by more than the method plausibly gains in two levels. Without such a
     difference, the only one is distrusted by a larger factor.
     """
-    safety, plausible_gain, distrust = (1.0, 6.0, 4.0) if free_boundary else (1.5, 30.0, 5.0)
+    plausible_gain = 6.0 if free_boundary else 30.0
     last = np.abs(values[-1] - values[-2])
     if len(values) == 2:
-        return distrust * last
-    return np.maximum(safety * last, np.abs(values[-2] - values[-3]) / plausible_gain)
+        return _DISTRUST * last
+    return np.maximum(_SAFETY * last, np.abs(values[-2] - values[-3]) / plausible_gain)

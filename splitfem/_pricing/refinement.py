@@ -34,6 +34,13 @@ class Outcome:
     def shortfall(self) -> float:
         return float((self.errors / self.allowed).max())
 
+    def beats(self, other: "Outcome") -> bool:
+        """Whether it is clearly better. The price comes first, until it meets its tolerance."""
+        mine, theirs = (max((o.errors[0] / o.allowed[0]).max(), 1) for o in (self, other))
+        return bool(
+            mine < 0.9 * theirs or (mine <= theirs and self.shortfall < 0.9 * other.shortfall)
+        )
+
 
 class Refinement:
     """One task's climb. `sizes` and `tolerances` have an entry for each of its contracts."""
@@ -70,7 +77,7 @@ class Refinement:
             if outcome.shortfall <= 1:
                 return level, outcome
             stalled += 1
-            if best is None or outcome.shortfall < 0.9 * best[1].shortfall:
+            if best is None or outcome.beats(best[1]):
                 best, stalled = (level, outcome), 0
             else:
                 # Later levels that stray from the best one count against its estimate.
@@ -150,6 +157,7 @@ class Refinement:
         relative error is within a hundred times the price's."""
         values, stepped = [rung.values for rung in self.rungs.done], self.task.stepped
         errors = error_estimate(values, free_boundary=stepped)
+        errors = np.maximum(errors, self.rungs.done[-1].doubt)
         if self.task.claims:
             errors = (
                 errors + self._rounding() + 0.05 * level.krylov * self._sizes * (self._moves == 1)

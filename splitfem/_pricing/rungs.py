@@ -104,7 +104,8 @@ class Rungs:
         if not np.isfinite(values).all():
             raise SolverError("the solve gave a value that is not finite")
         self.solved = [*self.solved[-2:], solved]
-        return Rung(values, self._described(solved, level), perf_counter() - started)
+        doubt = solved.doubt()
+        return Rung(values, self._described(solved, level), perf_counter() - started, doubt)
 
     def _described(self, solved: Solved, level: Level) -> dict[str, Any]:
         if (statistics := solved.statistics) is None:

@@ -24,7 +24,7 @@ def shared_out[T](
         return
     hands = dealt(costs, comm.size)
     with shared_resources(comm) as resources:
-        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        node = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
         resources.callback(node.Free)
         pooled = [task for rank in node.allgather(comm.rank) for task in hands[rank]]
         pooled.sort(key=lambda task: -costs[task])

@@ -152,29 +152,43 @@ class Solved:
     def statistics(self) -> Statistics | None:
         return next((each.statistics for _, each in self.base if each.statistics), None)
 
-    def measure(self, states: Array) -> Array:
+    def doubt(self) -> Array | float:
+        """How wrong it may be to exercise today.
+
+        All levels that exercise give the same numbers, so their differences say nothing. The
+        boundary may be off by half a cell, and what holding gains a cell away bounds the loss.
+        """
+        if len(self.base) != 1 or (probes := self.base[0][1].cell_away(self.task.today)) is None:
+            return 0.0
+        gains = self.measure(probes) - self.measure(probes, exercise=True)
+        return np.abs(gains).max(axis=1, keepdims=True)
+
+    def measure(self, states: Array, *, exercise: bool = False) -> Array:
         """The quantities, with shape (quantities, states or payoffs)."""
         quantities = self.task.quantities
         smooth = any(quantity.bump is None for quantity in quantities[1:])
-        local = self._local(self.base, states, smooth)
+        local = self._local(self.base, states, smooth, exercise)
         rows = []
         for row, quantity in enumerate(quantities):
             if quantity.bump is None:
                 rows.append(from_solution(quantity, local, states))
                 continue
             step, pair = self.bumped[row]
-            below, above = (self._bumped_price(model, each, states) for model, each in pair)
+            below, above = (self._bumped_price(*each, states, exercise) for each in pair)
             rows.append((above - below) / (2 * step))
         return np.array(np.broadcast_arrays(*rows, states[0])[:-1])
 
-    def _bumped_price(self, model: Model, valuations: Weighted, states: Array) -> Array:
+    def _bumped_price(
+        self, model: Model, valuations: Weighted, states: Array, exercise: bool
+    ) -> Array:
         """A parameter may be today's value of a state variable, as Heston's v0 is."""
         states = states + ([[variable.today] for variable in model._variables()] - self.task.today)
-        return self._local(valuations, states, False)(0.0, states)
+        return self._local(valuations, states, False, exercise)(0.0, states)
 
-    def _local(self, valuations: Weighted, states: Array, smooth: bool) -> Local:
+    def _local(self, valuations: Weighted, states: Array, smooth: bool, exercise: bool) -> Local:
         parts: list[tuple[float, Callable[[float, Array], Array]]] = [
-            (weight, valuation.near(states, smooth=smooth)) for weight, valuation in valuations
+            (weight, valuation.near(states, smooth=smooth, exercise=exercise))
+            for weight, valuation in valuations
         ]
         cash = np.array(self.task.position.cash)
         return lambda time, state: sum((weight * part(time, state) for weight, part in parts), cash)

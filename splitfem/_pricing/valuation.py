@@ -19,6 +19,7 @@ from splitfem._driver.transposed import solve_transposed
 from splitfem._equation.expressions import tabulate
 from splitfem._meshes.tensor import TensorMesh
 from splitfem._models.model import Chart
+from splitfem._pricing.exercise import ExerciseRegion
 from splitfem._pricing.formulation import History, formulate, just_after, obstacle
 from splitfem._pricing.levels import Level
 from splitfem._spaces.spline import spline_of
@@ -71,23 +72,34 @@ class Valuation:
         chart: Chart,
         derivatives: Callable[[Array, Sequence[Array]], Array] | None,
         statistics: Statistics | None = None,
-        exercised: Callable[[Array], Array] | None = None,
+        region: ExerciseRegion | None = None,
     ) -> None:
         self._claim, self._chart = claim, chart
-        self._derivatives, self._exercised = derivatives, exercised
+        self._derivatives, self._region = derivatives, region
         self.statistics = statistics
 
-    def near(self, states: Array, *, smooth: bool) -> Callable[[float, Array], Array]:
+    def cell_away(self, today: Array) -> Array | None:
+        """States about a cell from today's in the first variables, if the holder exercises today."""
+        if self._region is None or not self._region(self._centre(today))[0]:
+            return None
+        spots = len(self._chart.market(0.0, list(self._centre(today))).spots())
+        shifts = today * np.eye(len(today), spots)
+        shifts = np.hstack([shifts, -shifts])
+        rates = (self._centre(today + 1e-6 * shifts) - self._centre(today)) / 1e-6
+        return today + shifts * np.minimum(self._region.steps(self._centre(today), rates), 0.5)
+
+    def near(
+        self, states: Array, *, smooth: bool, exercise: bool = False
+    ) -> Callable[[float, Array], Array]:
         """The value as a function of the time and the state, close to today and to `states`.
 
         It is the solution's Taylor polynomial, of degree two if `smooth`, seen through the chart.
-        Differences of it are therefore exact Greeks of the solution, free of the mesh.
+        Differences of it are therefore exact Greeks of the solution, free of the mesh. With
+        `exercise`, an American holder exercises whether or not that pays.
         """
-        claim, chart = self._claim, self._chart
-        centre = np.array(np.broadcast_arrays(*chart.coordinates(0.0, states)))
-        centre = centre[: chart.dimension]
+        claim, chart, centre = self._claim, self._chart, self._centre(states)
         taylor = self._taylor(centre, smooth)
-        exercised = None if self._exercised is None else self._exercised(centre)
+        exercised = None if self._region is None else self._region(centre) | exercise
 
         def value(time: float, state: Array) -> Array:
             x = chart.coordinates(time, state)
@@ -102,6 +114,10 @@ class Valuation:
             return values
 
         return value
+
+    def _centre(self, states: Array) -> Array:
+        x = np.broadcast_arrays(*self._chart.coordinates(0.0, states))
+        return np.array(x[: self._chart.dimension])
 
     def _taylor(self, centre: Array, smooth: bool) -> Callable[[float, Array], Any]:
         if self._derivatives is None:
@@ -145,16 +161,17 @@ def value_claim(
     problem = formulate(claim, chart, mesh, history)
     solution = march(problem, numerics, checkpoint=setting.checkpoint())
     field = _field(solution)
+    gain = obstacle(claim, chart)
+    region = None if gain is None else ExerciseRegion(field, gain)
 
     def derivatives(x: Array, orders: Sequence[Array]) -> Array:
-        slopes = spline_of(field) if claim.stepped and len(orders) > 1 else field.evaluate
+        smoothed = claim.stepped and len(orders) > 1
+        slopes = spline_of(field, region) if smoothed else field.evaluate
         return np.array(
             [(slopes if order.any() else field.evaluate)(x, order.tolist()) for order in orders]
         )
 
-    return Valuation(
-        claim, chart, derivatives, solution.statistics, _exercise_test(claim, chart, field)
-    )
+    return Valuation(claim, chart, derivatives, solution.statistics, region)
 
 
 def value_strip(claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting) -> Valuation:
@@ -191,17 +208,6 @@ def _numerics(claim: Claim, chart: Chart, mesh: TensorMesh, setting: Setting) ->
 def _field(solution: Solution) -> TensorField:
     assert isinstance(solution._field, TensorField)
     return solution._field
-
-
-def _exercise_test(
-    claim: Claim, chart: Chart, field: TensorField
-) -> Callable[[Array], Array] | None:
-    """Compare at the nodes, where the constraint holds exactly, and interpolate the premium."""
-    if (gain := obstacle(claim, chart)) is None:
-        return None
-    nodes, values = field.samples()
-    premium = field.space.field(values - gain.value(nodes, None)[0])
-    return lambda x: premium.evaluate(x, [0] * len(x)) <= 1e-14 * np.abs(values).max()
 
 
 def _history(

@@ -7,20 +7,47 @@ import numpy as np
 from splitfem._arrays import Array
 from splitfem._spaces.tensor import TensorField
 
+type Derivatives = Callable[[Array, Sequence[int]], Array]
 
-def spline_of(field: TensorField) -> Callable[[Array, Sequence[int]], Array]:
+# A spline through fewer vertices would be worse than one that crosses a free boundary.
+_SHORTEST_STRETCH = 6
+
+
+def spline_of(field: TensorField, held: Callable[[Array], Array] | None = None) -> Derivatives:
     """The cubic spline through the values at the vertices, evaluated as the field is.
 
     Quadratic elements have a second derivative that jumps from cell to cell, while their vertex
-    values are accurate to a higher order.
+    values are accurate to a higher order. The true one jumps where the value becomes `held`, and a
+    spline across that would ring, so in one dimension each free stretch has a spline of its own.
     """
+    space = field.space
+    vertices = [line.edges for line in space.lines]
+    values = field.values[(slice(None, None, space.degree),) * space.dimension]
+    whole = _through(vertices, values)
+    if held is None or space.dimension > 1:
+        return whole
+    (edges,) = vertices
+    changes = np.flatnonzero(np.diff(held(edges[None]), prepend=True, append=True))
+
+    def evaluate(x: Array, derivatives: Sequence[int]) -> Array:
+        result = whole(x, derivatives)
+        for start, end in changes.reshape(-1, 2).tolist():
+            if end - start >= _SHORTEST_STRETCH:
+                near = (edges[max(start - 2, 0)] <= x[0]) & (x[0] <= edges[: end + 2][-1])
+                # The vertex next to the boundary bears the brunt of its error.
+                kept = slice(start + (start > 0), end - (end < len(edges)))
+                result[near] = _through([edges[kept]], values[kept])(x[:, near], derivatives)
+        return result
+
+    return evaluate
+
+
+def _through(vertices: Sequence[Array], coefficients: Array) -> Derivatives:
     from scipy.interpolate import NdBSpline, make_interp_spline
 
-    space = field.space
-    coefficients = field.values[(slice(None, None, space.degree),) * space.dimension]
     splines = []
-    for axis, line in enumerate(space.lines):
-        splines.append(make_interp_spline(line.edges, coefficients, min(3, line.cells), axis=axis))
+    for axis, edges in enumerate(vertices):
+        splines.append(make_interp_spline(edges, coefficients, min(3, len(edges) - 1), axis=axis))
         coefficients = np.moveaxis(splines[-1].c, 0, axis)
     spline = NdBSpline(
         tuple(each.t for each in splines), coefficients, [each.k for each in splines]
