@@ -19,6 +19,8 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/work_precision.py $(ARGS)
+	$(BIN)/python benchmarks/splitting.py $(ARGS)
+	$(BIN)/python benchmarks/scaling.py
 
 # pip comes last, so an environment whose creation failed halfway is made again.
 $(BIN)/pip:

@@ -1,11 +1,8 @@
 """Time and peak memory of the paper's computation, and its table of errors, as Markdown."""
 
-import json
-import os
-import subprocess
-import sys
-import time
 from typing import Any
+
+from report import heading, measured, row
 
 REPEATS = 5
 SETTINGS = [
@@ -18,26 +15,7 @@ STEPS = (1, 2, 4, 8, 16, 32)
 
 
 def run(*flags: str) -> dict[str, Any]:
-    """A process for each run, since peak memory belongs to a process."""
-    command = [sys.executable, "-m", "splitfem.cir2", "--json", *flags]
-    started = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        printed = process.stdout.read() if process.stdout else b""
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"{' '.join(command)} failed")
-    megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return json.loads(printed) | {"wall": time.perf_counter() - started, "megabytes": megabytes}
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells: object) -> None:
-    row(*cells)
-    row(*["---"] * len(cells))
+    return measured("-m", "splitfem.cir2", "--json", *flags)
 
 
 def costs() -> None:

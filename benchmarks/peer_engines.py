@@ -47,17 +47,30 @@ def heston_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:
 
 def black_scholes_american(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot) grid."""
-    model, contract = problem
+    engine = ql.FdBlackScholesVanillaEngine(
+        lognormal_process(problem.model), *grid, scheme.damping_steps, scheme.description()
+    )
+    return _american_value(problem.contract, engine)
+
+
+def american_by_integral_equation(problem: Problem) -> float:
+    """Andersen, Lake and Offengenden's method, as a reference."""
+    scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
+    engine = ql.QdFpAmericanEngine(lognormal_process(problem.model), scheme)
+    return _american_value(problem.contract, engine)
+
+
+def lognormal_process(model: dict[str, Any]) -> ql.BlackScholesMertonProcess:
     vol = ql.BlackConstantVol(TODAY, _CALENDAR, model["vol"], DAY_COUNT)
-    process = ql.BlackScholesMertonProcess(
+    return ql.BlackScholesMertonProcess(
         ql.makeQuoteHandle(model["spot"]),
         flat_curve(model["dividend_yield"]),
         flat_curve(model["rate"]),
         ql.BlackVolTermStructureHandle(vol),
     )
-    engine = ql.FdBlackScholesVanillaEngine(
-        process, *grid, scheme.damping_steps, scheme.description()
-    )
+
+
+def _american_value(contract: dict[str, Any], engine: ql.PricingEngine) -> float:
     exercise = ql.AmericanExercise(TODAY, date(contract["maturity"]))
     return value(ql.VanillaOption(_payoff(contract), exercise), engine)
 

@@ -2,12 +2,19 @@
 
 from typing import Any, NamedTuple
 
+from splitfem._files.kinds import CONTRACTS, MODELS
+
 
 class Problem(NamedTuple):
     """A model and one contract."""
 
     model: dict[str, Any]
     contract: dict[str, Any]
+
+    def objects(self) -> tuple[Any, Any]:
+        """The two as splitfem takes them."""
+        model, contract = dict(self.model), dict(self.contract)
+        return MODELS[model.pop("kind")](**model), CONTRACTS[contract.pop("kind")](**contract)
 
 
 def _heston(**parameters: float) -> dict[str, Any]:

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from peer_engines import DAY_COUNT, TODAY, date, flat_curve, swap, value
+from peer_engines import (
+    DAY_COUNT,
+    TODAY,
+    american_by_integral_equation,
+    date,
+    flat_curve,
+    lognormal_process,
+    swap,
+    value,
+)
+from peer_problems import Problem
 from scipy.optimize import brentq
 
 import splitfem as sf
@@ -32,17 +42,7 @@ def curve():
 
 @pytest.fixture
 def process():
-    return process_at(MARKET["spot"])
-
-
-def process_at(spot):
-    vol = ql.BlackConstantVol(TODAY, ql.NullCalendar(), MARKET["vol"], DAY_COUNT)
-    return ql.BlackScholesMertonProcess(
-        ql.makeQuoteHandle(spot),
-        flat_curve(MARKET["dividend_yield"]),
-        flat_curve(MARKET["rate"]),
-        ql.BlackVolTermStructureHandle(vol),
-    )
+    return lognormal_process(MARKET)
 
 
 def swap_terms(type, exercise):
@@ -173,8 +173,8 @@ def american_put():
 
 
 def by_integral_equation(spot):
-    engine = ql.QdFpAmericanEngine(process_at(spot), ql.QdFpAmericanEngine.highPrecisionScheme())
-    return value(ql.VanillaOption(*american_put()), engine)
+    put = {"type": "put", "strike": 105, "maturity": 1}
+    return american_by_integral_equation(Problem(MARKET | {"spot": spot}, put))
 
 
 def test_american_put():

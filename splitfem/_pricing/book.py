@@ -21,6 +21,7 @@ from splitfem._pricing.rungs import Rungs
 from splitfem._pricing.sharing import shared_out
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
+from splitfem._runtime.memory import reuse_freed_memory
 from splitfem._runtime.parallel import together
 from splitfem._runtime.threads import single_threaded
 
@@ -47,6 +48,7 @@ class Book:
         progress: Callable[[int, int], object] | None = None,
     ) -> Results:
         """Every rank gets all results. A contract that fails gets a result without a price."""
+        reuse_freed_memory()
         recorder = recorder or Recorder()
         done = {
             place: result

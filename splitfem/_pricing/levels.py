@@ -56,7 +56,10 @@ def ladder(
         else:
             coupled = 1 if separable else dimension
             stride = 1 if coupled == 3 else 2
-            wanted = min(max(2, round(digits) - 2), 5 if coupled < 3 else 3) + stride * rung
+            first = min(max(3, math.ceil(digits - 1.001)), 6)
+            if dimension == 3:
+                first = min(max(2, round(digits) - 2), 5 if separable else 3)
+            wanted = first + stride * rung
             degree, depth = min(wanted, _HIGHEST_DEGREE[coupled]), 1.5 ** min(wanted - 2, 14)
             fineness = across = 1.25 ** (wanted - degree)
             steps = 2 ** (rung + (digits > 5.5))

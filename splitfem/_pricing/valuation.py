@@ -79,7 +79,7 @@ class Valuation:
         self.statistics = statistics
 
     def cell_away(self, today: Array) -> Array | None:
-        """States about a cell from today's in the first variables, if the holder exercises today."""
+        """States whose spots lie about a cell from today's, if the holder exercises today."""
         if self._region is None or not self._region(self._centre(today))[0]:
             return None
         spots = len(self._chart.market(0.0, list(self._centre(today))).spots())

@@ -1,0 +1,61 @@
+"""What the benchmarks share: Markdown tables, and measuring time and memory."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells: object) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def hardware() -> str:
+    names = []
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = re.findall(r"model name\s*: (.*)", info.read_text())
+    return f"{next(iter(names), platform.machine())}, {os.cpu_count()} cores"
+
+
+def timed[T](work: Callable[[], T]) -> tuple[T, float]:
+    """The result and the least CPU time of up to 15 runs, which stop after a second in all."""
+    seconds: list[float] = []
+    while len(seconds) < 15 and sum(seconds) < 1:
+        started = time.process_time()
+        result = work()
+        seconds.append(time.process_time() - started)
+    return result, min(seconds)
+
+
+def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = None) -> Any:
+    """The JSON that `python *arguments` prints, with the process's `wall` time and `megabytes`.
+
+    Peak memory belongs to a process, so each measurement needs its own. With several ranks it is
+    that of the largest.
+    """
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
+    command = [*launcher * (ranks > 1), sys.executable, *map(str, arguments)]
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=_ENVIRONMENT | (env or {})) as run:
+        printed = run.stdout.read() if run.stdout else b""
+        _, status, usage = os.wait4(run.pid, 0)
+        run.returncode = os.waitstatus_to_exitcode(status)
+    if run.returncode:
+        sys.exit(f"{' '.join(command)} failed")
+    megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return json.loads(printed) | {"wall": time.perf_counter() - started, "megabytes": megabytes}
+
+
+# Taken before MPI starts in this process and leaves settings that would confuse a child's MPI.
+_ENVIRONMENT = dict(os.environ)

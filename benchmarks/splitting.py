@@ -1,0 +1,108 @@
+"""Where splitting pays: the schemes beside `unsplit` on one mesh, as the steps are doubled."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from curves import Curve, Run, draw
+from peer_problems import PROBLEMS
+from report import heading, row, timed
+from work_precision import STUDIES, reference
+
+import splitfem as sf
+from splitfem._commands.cir2_case import Case
+
+SCHEMES = ("unsplit", "strang", "complex4", "complex6")
+
+# The error of a solve, from its scheme and its number of steps.
+type Error = Callable[[str, int], float]
+
+
+def cir2(flows: str, scheme: str, steps: int) -> float:
+    case = Case(scheme=scheme, steps=steps, flows=sf.Flows(method=flows))
+    return case.measure(case.solve())["weighted_error"]
+
+
+def heston() -> Error:
+    """A put in the logarithm of the spot, on a mesh whose own error is near 1e-6."""
+    problem = PROBLEMS["heston-inthout-foulon-1"]
+    problem = problem._replace(contract=problem.contract | {"type": "put"})
+    model, exact = problem.objects()[0], reference(problem, STUDIES["heston-inthout-foulon-1"])
+    sde = sf.SDE(
+        drift=lambda x: [model.rate - x[1] / 2, model.kappa * (model.theta - x[1])],
+        diffusion=lambda x: [ufl.sqrt(x[1]), model.sigma * ufl.sqrt(x[1])],
+        correlation=model.rho,
+        discount=model.rate,
+    )
+    mesh = sf.TensorMesh(
+        sf.axis(-2.5, 1.5, 14, faces=[0], focus=0, width=0.1),
+        sf.axis(0, 0.8, 6, focus=0, width=0.03),
+    )
+
+    def payoff(x: Any) -> Any:
+        return 100 * ufl.max_value(1 - ufl.exp(x[0]), 0)
+
+    far = sf.Dirichlet(0.0, sf.face(0, 1.5))
+
+    def error(scheme: str, steps: int) -> float:
+        settings = {"scheme": scheme, "steps": steps, "degree": 6, "boundaries": [far]}
+        u = sf.solve(sde, payoff, mesh, maturity=1, flows="auto", **settings)
+        return abs(u([0, model.v0]) - exact)
+
+    return error
+
+
+def front(scheme: str, steps: int) -> float:
+    """A digital's jump, carried with almost no noise; the error is taken away from the jump."""
+    sde = sf.SDE(drift=lambda x: 1 - x[0], diffusion=lambda x: 1e-3 * x[0] * (1 - x[0]))
+    mesh = sf.TensorMesh(sf.axis(0, 1, 40))
+
+    def payoff(x: Any) -> Any:
+        return ufl.conditional(x[0] > 0.7, 1, 0)
+
+    u = sf.solve(sde, payoff, mesh, maturity=0.5, scheme=scheme, steps=steps, flows="auto")
+    jump = 1 - 0.3 * np.exp(0.5)
+    return u.weighted_norm(
+        lambda x: np.where(abs(x[0] - jump) > 0.25, 1, np.inf), reference=lambda x: x[0] > jump
+    )
+
+
+def curve(error: Error, scheme: str) -> Curve:
+    """One exponential is exact in time, so `unsplit` takes a single step."""
+    runs = []
+    for steps in (1,) if scheme == "unsplit" else (1, 2, 4, 8, 16, 32):
+        value, seconds = timed(partial(error, scheme, steps))
+        runs.append(Run(seconds, value))
+        if seconds > 3:
+            break
+    return Curve(runs)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("build/bench"), help="for the plot")
+    output = parser.parse_args().output
+    problems = {
+        "CIR2, MFN flows": (partial(cir2, "mfn"), 1e-6),
+        "CIR2, tensor flows": (partial(cir2, "tensor"), 1e-6),
+        "Heston put": (heston(), 1e-4),
+        "A jump with little noise": (front, 1e-2),
+    }
+    Case(steps=1).solve()  # Loads PETSc and the forms.
+    print("\nMilliseconds to reach the error; a dash means never.\n")
+    heading("problem", "error", *(f"`{scheme}`" for scheme in SCHEMES))
+    panels = {}
+    for title, (error, wanted) in problems.items():
+        panels[title] = {scheme: curve(error, scheme) for scheme in SCHEMES}
+        times = (each.time_to(wanted) for each in panels[title].values())
+        shown = f"{wanted:.0e}".replace("e-0", "e-")
+        row(title, shown, *("–" if time.extrapolated else time for time in times))
+    draw(panels, output / "splitting.png", columns=2)
+
+
+if __name__ == "__main__":
+    main()
