@@ -149,8 +149,11 @@ def switches(expression: Expr) -> list[Expr]:
     return found
 
 
-def evaluator(bindings: Bindings) -> Callable[[Expr], Any]:
-    """Return a function that evaluates scalar expressions by NumPy, sharing common parts."""
+def evaluator(bindings: Bindings) -> Callable[[Any], Any]:
+    """Return a function that evaluates expressions, or nested sequences of them, by NumPy.
+
+    Common parts are shared, between calls too.
+    """
     known: dict[int, tuple[Expr, Any]] = {}
 
     def bound(terminal: Expr) -> Any:
@@ -163,7 +166,9 @@ def evaluator(bindings: Bindings) -> Callable[[Expr], Any]:
             return known[id(node)][1]
         if (operation := _OPERATIONS.get(type(node))) is not None:
             value = operation(*map(visit, node.ufl_operands))
-        elif isinstance(node, classes.Indexed):
+        elif isinstance(node, (list, tuple)):
+            return list(map(visit, node))
+        elif type(node) is classes.Indexed:
             value = bound(node.ufl_operands[0])
             for index in node.ufl_operands[1]:
                 value = value[int(index)]
@@ -184,16 +189,8 @@ def evaluator(bindings: Bindings) -> Callable[[Expr], Any]:
 
 def evaluate(expressions: Any, x: Coordinates, **symbols: Any) -> Any:
     """Evaluate an expression, or nested sequences of them, at the points x."""
-    dimension = len(x)
-    bindings = {symbol(name, dimension): value for name, value in symbols.items()}
-    value_of = evaluator({state(dimension): x, **bindings})
-
-    def nested(item: Any) -> Any:
-        return (
-            [nested(part) for part in item] if isinstance(item, (list, tuple)) else value_of(item)
-        )
-
-    return nested(expressions)
+    bindings = {symbol(name, len(x)): value for name, value in symbols.items()}
+    return evaluator({state(len(x)): x, **bindings})(expressions)
 
 
 def tabulate(expressions: Any, x: Array, **symbols: Any) -> Array:

@@ -10,6 +10,8 @@ from splitfem._arrays import Array
 from splitfem._errors import InputError
 from splitfem._time.grids import require_count
 
+_SAMPLES = np.linspace(-1.0, 1.0, 129)
+
 
 class TensorMesh:
     """A box in 1 to 3 dimensions. Each argument lists the increasing cell edges of one axis."""
@@ -76,9 +78,9 @@ def apportion(shares: Array, cells: int) -> Array:
 def sample_points(stops: Array, foci: Array, widths: Array) -> Array:
     """Points that resolve a cell size which shrinks to its width at each focus."""
     lower, upper = stops[0], stops[-1]
-    reach = np.arcsinh((upper - lower) / widths)[:, None] * np.linspace(-1.0, 1.0, 129)
+    reach = np.arcsinh((upper - lower) / widths)[:, None] * _SAMPLES
     around = foci[:, None] + widths[:, None] * np.sinh(reach)
-    return np.unique(np.clip(np.append(stops, around), lower, upper))
+    return np.unique(np.concatenate([stops, around[(lower < around) & (around < upper)]]))
 
 
 def running_count(x: Array, sizes: Array) -> Array:

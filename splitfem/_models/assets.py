@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -116,9 +117,8 @@ class LogSpot:
     def deflated_sde(self, dynamics: Any, correlation: Any) -> SDE:
         """The dynamics under the measure whose numeraire is 1 + eˣ."""
         rho = np.atleast_2d(correlation).tolist()
-
-        def share(x: Any) -> Any:
-            return 1 / (1 + ufl.exp(-x[0]))
+        # Shared parts are built and evaluated once.
+        dynamics, share = cache(dynamics), cache(lambda x: 1 / (1 + ufl.exp(-x[0])))
 
         def drift(x: Any) -> list[Any]:
             drifts, rows, _ = dynamics(x)

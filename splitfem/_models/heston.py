@@ -17,6 +17,8 @@ from splitfem._models.square_root import SquareRoot
 from splitfem._spec import NUMERIC, Correlation, Positive, Rate, Reversion, Volatility
 
 _LEAST_VARIANCE = 1e-10
+# The moments that bound the spot's reach, in units of one over its deviation.
+_POWERS = np.geomspace(0.05, 30, 40)
 
 
 class StochasticVariance(AssetModel):
@@ -65,13 +67,12 @@ class StochasticVariance(AssetModel):
         scatter = self.sigma * memory / math.sqrt(total)
         sharp = total / (1 + scatter**2) * (1 - 0.75 * self.rho**2 * scatter / (1 + scatter))
 
+        powers = _POWERS / math.sqrt(total + extra_variance)
+        powers = np.array([-powers, 1 + powers])
+        moments = self._log_moments(powers, maturity) + extra_variance * powers * (powers - 1) / 2
+
         def reach(tail: float) -> tuple[float, float]:
             """Chernoff's bounds, on the hitting probability times the time value at stake."""
-            powers = np.geomspace(0.05, 30, 40) / math.sqrt(total + extra_variance)
-            powers = np.array([-powers, 1 + powers])
-            moments = (
-                self._log_moments(powers, maturity) + extra_variance * powers * (powers - 1) / 2
-            )
             down, up = ((moments - math.log(tail)) / (0.5 + np.abs(powers - 0.5))).min(axis=1)
             return -down, up
 

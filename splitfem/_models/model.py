@@ -1,9 +1,10 @@
 """What the pricer asks of a model."""
 
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -115,4 +116,4 @@ class Model(Spec):
 def linear(matrix: Any, x: Any) -> list[Any]:
     """matrix · x for a list of arrays or of UFL expressions."""
     rows = matrix.tolist() if isinstance(matrix, np.ndarray) else matrix
-    return [sum(a * y for a, y in zip(row, x, strict=True)) for row in rows]
+    return [reduce(operator.add, map(operator.mul, row, x)) for row in rows]

@@ -31,7 +31,7 @@ class SquareRoot:
 
     def ceiling(self, maturity: float, tail: float) -> float:
         """A level passed with a probability of about `tail`: the root of x is nearly Gaussian."""
-        times = maturity * np.linspace(0, 1, 9) ** 2
+        times = maturity * (np.arange(9) / 8) ** 2
         # Fast reversion gives the path many independent tries.
         reach = gaussian_reach(tail / (1 + max(self.kappa, 0) * maturity))
         roots = np.sqrt(self.mean(times)) + reach * self.sigma * np.sqrt(self._annuity(times)) / 2

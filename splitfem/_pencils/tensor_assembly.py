@@ -153,15 +153,12 @@ class _Region(dict[Expr, Any]):
         d, n = len(self._ends), self._degree + 1
         cells = self._shape[:d]
         first_tables, contracted = [], []
-        for term in terms:
-            factor = self._value_of(term.factor)
-            if not np.any(factor):
+        for term, factor in zip(terms, self._value_of([t.factor for t in terms]), strict=True):
+            if not np.count_nonzero(factor):
                 continue
             weighted = np.empty(self._shape)
-            weighted[:] = factor * self._measure
-            for axis in (term.test, term.trial):
-                if axis >= 0:
-                    weighted /= self._widths[axis]
+            widths = (self._widths[axis] for axis in (term.test, term.trial) if axis >= 0)
+            np.multiply(factor, self._measure / math.prod(widths), out=weighted)
             tables = [
                 _table(self._degree, end, term.test == axis, term.trial == axis)
                 for axis, end in enumerate(self._ends)

@@ -62,6 +62,11 @@ def ladder(
             wanted = first + stride * rung
             degree, depth = min(wanted, _HIGHEST_DEGREE[coupled]), 1.5 ** min(wanted - 2, 14)
             fineness = across = 1.25 ** (wanted - degree)
+            # Cut-offs and exponentials cost little, so they must not be what limits a degree.
+            tail, krylov = (
+                min(tail, 0.1 ** min(wanted + 1, 8)),
+                min(krylov, 0.1 ** min(wanted + 1, 7)),
+            )
             steps = 2 ** (rung + (digits > 5.5))
         yield Level(
             degree=degree,

@@ -28,6 +28,7 @@ class Element:
         x, w = gauss(degree + 1)
         basis = self.tabulate(x)
         self.mass = basis.T @ (w[:, None] * basis)
+        self.lower_triangle = np.tril_indices(degree + 1)
 
     def tabulate(self, points: Array, derivative: int = 0) -> Array:
         """The basis, or a derivative of it, along a new last axis."""
@@ -44,18 +45,19 @@ class Line:
     def __init__(self, edges: Array, degree: int) -> None:
         self.edges, self.degree = edges, degree
         self.element = element(degree)
-        self.widths = np.diff(edges)
+        self.widths = edges[1:] - edges[:-1]
         self.cells = len(self.widths)
         self.size = self.cells * degree + 1
         self.dofs = degree * np.arange(self.cells)[:, None] + np.arange(degree + 1)
         self.nodes = np.append(self.spread(self.element.nodes[:-1]), edges[-1])
+        self._quadratures: dict[int, tuple[Array, Array]] = {}
 
     def spread(self, reference: Array) -> Array:
         """Reference points mapped into every cell, with shape (cells, points)."""
         return self.edges[:-1, None] + self.widths[:, None] * reference
 
     def locate(self, x: Array) -> Array:
-        return np.searchsorted(self.edges[1:-1], x, side="right")
+        return self.edges[1:-1].searchsorted(x, side="right")
 
     def basis(self, x: Array, derivative: int = 0) -> tuple[Array, Array]:
         """The numbers and the values of the basis functions at x, along a new last axis."""
@@ -68,8 +70,17 @@ class Line:
         """The matrix from nodal values to values at the points x."""
         dofs, values = self.basis(x, derivative)
         matrix = np.zeros((len(x), self.size))
-        np.put_along_axis(matrix, dofs, values, axis=1)
+        matrix[np.arange(len(x))[:, None], dofs] = values
         return matrix
+
+    def quadrature(self, points: int) -> tuple[Array, Array]:
+        """The matrix from nodal values to Gauss points, and the one that projects back."""
+        if points not in self._quadratures:
+            x, w = gauss(points)
+            there = self.interpolation(self.spread(x).ravel())
+            back = self.solve_mass(there * np.outer(self.widths, w).reshape(-1, 1)).T
+            self._quadratures[points] = there, back
+        return self._quadratures[points]
 
     def solve_mass(self, moments: Array) -> Array:
         """The functions with the given integrals against the basis, along the last axis."""
@@ -78,7 +89,7 @@ class Line:
 
     @cached_property
     def _mass_factor(self) -> Array:
-        row, column = np.tril_indices(self.degree + 1)
+        row, column = self.element.lower_triangle
         position = (row - column) * self.size + self.dofs[:, column]
         entries = self.widths[:, None] * self.element.mass[row, column]
         bands = np.bincount(position.ravel(), entries.ravel(), (self.degree + 1) * self.size)

@@ -5,6 +5,7 @@ the cells are cut there. A projected payoff keeps the space's full order after a
 wherever its kinks lie; an interpolated one would be second order.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,21 +29,22 @@ def project(lines: Sequence[Line], update: Update, later: Array | None = None) -
     along = _crossing_axis(lines, update, later) if update.axis is None else update.axis
     line = lines[along]
     across = [axis for axis in range(len(lines)) if axis != along]
-    rules = [_rule(lines[axis].edges, lines[axis].degree) for axis in across]
-    points = [x.ravel() for x, _ in rules]
-    fixed = np.ix_(*points, [0.0])[:-1]
+    count = line.degree + _EXTRA_POINTS
+    fixed = np.ix_(*(lines[axis].spread(gauss(count)[0]).ravel() for axis in across), [0.0])[:-1]
 
     on_lines = None
     if later is not None:
         on_lines = np.moveaxis(later, along, -1)
         for position, axis in enumerate(across):
-            on_lines = apply_along(lines[axis].interpolation(points[position]), on_lines, position)
+            on_lines = _apply_along(lines[axis].quadrature(count)[0], on_lines, position)
 
     def piecewise(t: Array) -> Piecewise:
         x = [*fixed[:along], t, *fixed[along:]]
         if later is None or on_lines is None:
             return _checked(update.value(x, None), x)
-        to = x if update.jump is None else update.jump(x)
+        if update.jump is None:
+            return _checked(update.value(x, _evaluate_on_lines(line, on_lines, t)), x)
+        to = update.jump(x)
         inside = [
             np.clip(y, each.edges[0], each.edges[-1]) for y, each in zip(to, lines, strict=True)
         ]
@@ -51,20 +53,20 @@ def project(lines: Sequence[Line], update: Update, later: Array | None = None) -
         else:
             u = evaluate(lines, later, inside)
         values, kinks = update.value(x, u)
-        leaving = [] if to is x else [to[along] - line.edges[0], to[along] - line.edges[-1]]
+        leaving = [to[along] - line.edges[0], to[along] - line.edges[-1]]
         return _checked((values, [*kinks, *leaving]), x)
 
     result = line.solve_mass(_moments(line, piecewise, len(lines)))
     for position, axis in enumerate(across):
         place = position - len(lines)
         if result.shape[place] > 1:
-            weighted = lines[axis].interpolation(points[position]).T * rules[position][1].ravel()
-            result = apply_along(lines[axis].solve_mass(weighted.T).T, result, place)
+            result = _apply_along(lines[axis].quadrature(count)[1], result, place)
     return np.moveaxis(result, -1, along - len(lines))
 
 
-def apply_along(matrix: Array, values: Array, axis: int) -> Array:
-    return np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+def _apply_along(matrix: Array, values: Array, axis: int) -> Array:
+    """Along any axis but the last."""
+    return (matrix @ values.swapaxes(axis, -2)).swapaxes(axis, -2)
 
 
 def evaluate(
@@ -98,7 +100,7 @@ def _checked(piecewise: Piecewise, x: Coordinates) -> Piecewise:
 def _rule(edges: Array, degree: int) -> tuple[Array, Array]:
     """Gauss points and weights between consecutive edges, along a new last axis."""
     x, w = gauss(degree + _EXTRA_POINTS)
-    widths = np.diff(edges)[..., None]
+    widths = (edges[..., 1:] - edges[..., :-1])[..., None]
     return edges[..., :-1, None] + widths * x, widths * w
 
 
@@ -122,8 +124,8 @@ def _moments(line: Line, piecewise: Callable[[Array], Piecewise], rank: int) -> 
     dofs, basis = line.dofs[cells], line.element.tabulate((offsets + spans) / line.widths[cells])
     pieces = values.reshape(*values.shape[:-1], -1, 1, t.shape[-1]) @ basis
     shape = (*pieces.shape[:-3], line.size)
-    starts = np.arange(0, np.prod(shape), line.size).reshape(*shape[:-1], 1, 1, 1)
-    return np.bincount((starts + dofs).ravel(), pieces.ravel(), np.prod(shape)).reshape(shape)
+    starts = np.arange(0, math.prod(shape), line.size).reshape(*shape[:-1], 1, 1, 1)
+    return np.bincount((starts + dofs).ravel(), pieces.ravel(), math.prod(shape)).reshape(shape)
 
 
 def _roots(levels_at: Callable[[Array], Sequence[Any]], samples: Array) -> Array:
@@ -140,6 +142,8 @@ def _roots(levels_at: Callable[[Array], Sequence[Any]], samples: Array) -> Array
     which, start = np.divmod(np.where(real, first, 0), count)
 
     def level(t: Array) -> Array:
+        if len(levels) == 1:
+            return levels_at(t)[0]
         stacked = np.stack(np.broadcast_arrays(t, *levels_at(t))[1:])
         return np.take_along_axis(stacked, which[None], 0)[0]
 
@@ -150,7 +154,7 @@ def _roots(levels_at: Callable[[Array], Sequence[Any]], samples: Array) -> Array
 
 def _illinois(f: Callable[[Array], Array], a: Array, b: Array, fa: Array, fb: Array) -> Array:
     """Regula falsi in the Anderson–Björck form. SciPy's array solver costs a millisecond a call."""
-    accuracy = 1e-10 * (b - a)
+    accuracy = 1e-7 * (b - a)  # On the last step, which then gains several more digits.
     for _ in range(_ROOT_ITERATIONS):
         with np.errstate(all="ignore"):
             share = fb / (fb - fa)

@@ -129,4 +129,7 @@ def at_end(axis: int, end: Any) -> tuple[Any, ...]:
 
 
 def _grid(axes: Sequence[Array]) -> Array:
-    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    points = np.empty((len(axes), *map(len, axes)))
+    for axis, x in enumerate(axes):
+        points[axis].swapaxes(axis, -1)[:] = x
+    return points.reshape(len(axes), -1)

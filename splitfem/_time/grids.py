@@ -53,6 +53,8 @@ def step_times(
     for time in (*events, *snapshots):
         if not -SAME_TIME <= time / maturity <= 1 + SAME_TIME:
             raise InputError(f"an event or snapshot at {time} lies outside 0 to {maturity}")
+    if type(steps) is int and steps == 1 and not events and not snapshots:
+        return np.array([maturity, 0.0])
     if isinstance(steps, Graded):
         times = _shared_out(_distinct(events, maturity), steps.steps, steps.power)
     elif isinstance(steps, (Sequence, np.ndarray)):
