@@ -21,7 +21,7 @@ CALL = {"type": "call", "strike": 100, "maturity": 1}
 @pytest.mark.parametrize(
     ("solver", "reason"),
     [
-        ({"tolerance": 1e-7, "max_unknowns": 900}, "max_unknowns"),
+        ({"tolerance": 1e-7, "max_unknowns": 1500}, "max_unknowns"),
         ({"tolerance": 1e-9, "max_seconds": 1e-9}, "max_seconds"),
     ],
 )

@@ -25,6 +25,14 @@ def test_seeded_draw(seed):
 
 
 @pytest.mark.parametrize(
+    "seed", [10045, 10079, 10239], ids=["variance far from zero", "sticky factors", "three of them"]
+)
+def test_draws_on_which_levels_can_agree_by_chance(seed):
+    drawn, tolerance = case(seed)
+    assert_prices(drawn.model, drawn.contract, drawn.exact, tolerance)
+
+
+@pytest.mark.parametrize(
     ("market", "terms"),
     [
         ({"vol": 1e-4}, {"strike": 103.05}),

@@ -109,6 +109,7 @@ class PetscBackend:
         pencil = PetscPencil(
             assemble(self.space, operator),
             fixed,
+            dimension=self.space.dimension,
             lumped=lumped,
             prefix=f"{_PREFIX}{part}_",
             iterative_tolerance=settings.tolerance / 100 if settings.iterative else None,

@@ -29,12 +29,14 @@ class Event:
 class Update:
     """A payoff or an event in the form the spaces use: NumPy functions of coordinates.
 
-    `axis` is a direction that crosses the kinks, if one is known.
+    `axis` is a direction that crosses the kinks, if one is known. `sticky` says that the process
+    lingers at the lower ends of the axes.
     """
 
     value: Callable[[Coordinates, Any], Piecewise]
     jump: Callable[[Coordinates], Coordinates] | None = None
     axis: int | None = None
+    sticky: bool = False
 
 
 def payoff_update(payoff: Formula, dimension: int) -> Update:

@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
-from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
@@ -24,6 +24,12 @@ type Bindings = Mapping[Expr, Any]
 
 BOX_CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 ZERO = classes.Zero()
+
+
+def _special(name: str) -> Callable[..., Any]:
+    """Few formulas need these, and they are slow to import."""
+    return lambda *operands: getattr(import_module("scipy.special"), name)(*operands)
+
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
@@ -46,11 +52,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Acos: np.arccos,
     classes.Atan: np.arctan,
     classes.Atan2: np.arctan2,
-    classes.Erf: special.erf,
-    classes.BesselI: special.iv,
-    classes.BesselJ: special.jv,
-    classes.BesselK: special.kv,
-    classes.BesselY: special.yv,
+    classes.Erf: _special("erf"),
+    classes.BesselI: _special("iv"),
+    classes.BesselJ: _special("jv"),
+    classes.BesselK: _special("kv"),
+    classes.BesselY: _special("yv"),
     classes.MaxValue: np.maximum,
     classes.MinValue: np.minimum,
     classes.Conditional: np.where,

@@ -171,9 +171,9 @@ class LogSpot:
             Zone(path[0] - deviation, path[1] + deviation, min(1.5 * deviation, 2.0)),
         ]
         kinks = [x for x in self.of_spot(maturity, np.array(claim.strikes)) if lower < x < upper]
-        if kinks:
-            remote = max(0.0, min(kinks) - path[1], path[0] - max(kinks))
-            zones.append(Zone(min(kinks), max(kinks), size + 0.2 * remote))
+        # Paths that get far have diffused much, so a remote kink needs less of the mesh.
+        for x in np.unique(np.linspace(min(kinks), max(kinks), 5)).tolist() if kinks else ():
+            zones.append(Zone(x, x, size + 0.2 * max(0.0, x - path[1], path[0] - x)))
         # Against the drift, a fixed spot is felt only within this distance.
         layer = deviation**2 / max(abs(drift), 1e-300)
         for at in barriers:

@@ -61,6 +61,9 @@ class CIR(ShortRateModel):
         factors = self._factors()
         loadings = anchor._bond_terms(claim.tenor or claim.maturity)[1]
         sways = loadings * [factor.deviation(claim.maturity) for factor in anchor._factors()]
+        feller = [
+            np.clip(2 * f.inflow / max(f.sigma**2, 1e-300), 0.01, 1) for f in anchor._factors()
+        ]
         horizon = self._bond_terms(claim.maturity + claim.tenor)[1]
 
         def plan(axis: int, tail: float) -> AxisPlan:
@@ -79,7 +82,7 @@ class CIR(ShortRateModel):
                 ]
                 if lower < 2 * deviation:
                     zones.append(Zone(0.0, 0.0, min(size, upper + _LEAST_RATE) / 2, singular=True))
-            ceiling = max(factor.ceiling(maturity, tail), 1.2 * upper, 1e-3)
+            ceiling = max(factor.reach(maturity, tail)[1], 1.2 * upper, 1e-3)
             return AxisPlan(0.0, ceiling, zones, [factor.start])
 
         return Chart(
@@ -91,7 +94,9 @@ class CIR(ShortRateModel):
             coordinates=lambda _, state: state,
             plans=lambda tail: [plan(axis, tail) for axis in range(len(factors))],
             separable=True,
-            crossing=int(np.argmax(sways)),
+            # Kinks are cut exactly along this axis, best of all where its own end sees few paths.
+            crossing=int(np.argmax(sways * feller)),
+            sticky=True,
             **self._market_and_scale(lambda x: x),
         )
 

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
+
+from splitfem._models.annuity import annuity
 
 
 def cir_bond_terms(kappa: float, theta: float, sigma: float, maturity: Any) -> tuple[Any, Any]:
@@ -18,19 +19,18 @@ def cir_bond_terms(kappa: float, theta: float, sigma: float, maturity: Any) -> t
         return 0.0 * maturity, maturity
     if gamma < 0 and sigma > 0 and np.max(-gamma * maturity) > 500:
         return _explosive_terms(kappa, theta, sigma, maturity)
-    annuity = maturity * exprel(-gamma * maturity)
-    z = -(sigma**2) / (gamma + kappa) * annuity
+    length = annuity(gamma, maturity)
+    z = -(sigma**2) / (gamma + kappa) * length
     log_ratio = np.where(z == 0, 1.0, np.log1p(z) / np.where(z == 0, 1.0, z))
-    return -2 * kappa * theta / (gamma + kappa) * (maturity - annuity * log_ratio), annuity / (
-        1 + z
-    )
+    a = -2 * kappa * theta / (gamma + kappa) * (maturity - length * log_ratio)
+    return a, length / (1 + z)
 
 
 def _explosive_terms(kappa: float, theta: float, sigma: float, maturity: Any) -> tuple[Any, Any]:
     """The same for a negative κ, in logarithms, where the annuity itself would overflow."""
     growth = math.sqrt(kappa**2 + 2 * sigma**2)
     gap = sigma**2 / (growth - kappa)
-    deflated = maturity * exprel(-growth * maturity)
+    deflated = annuity(growth, maturity)
     log_factor = growth * maturity + np.log(np.exp(-growth * maturity) + gap * deflated)
     a = 2 * kappa * theta / (growth - kappa) * (maturity - log_factor / gap)
     return a, deflated * np.exp(growth * maturity - log_factor)

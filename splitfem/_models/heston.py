@@ -104,7 +104,11 @@ class StochasticVariance(AssetModel):
         """`roughness` is the total size of any terms in √v, which polynomials miss at zero."""
         maturity = claim.maturity
         # Under the spot's own measure the variance reverts at kappa − rho sigma.
-        ceiling = self._variance(self.kappa - max(self.rho, 0) * self.sigma).ceiling(maturity, tail)
+        tilted = self._variance(self.kappa - self.rho * self.sigma)
+        floors, ceilings = zip(
+            *(each.reach(maturity, tail) for each in (self._variance(), tilted)), strict=True
+        )
+        floor, ceiling = min(floors), max(ceilings)
         typical = max(float(self._variance().mean(maturity / 2)), 1e-5 * ceiling, _LEAST_VARIANCE)
         feller = 2 * self.kappa * self.theta / max(self.sigma**2, 1e-300)
         lowest = float(self._variance().mean(maturity)) - 3 * self._variance().deviation(maturity)
@@ -116,7 +120,10 @@ class StochasticVariance(AssetModel):
             share = min(share, max((tail / missed) ** (1 / (0.5 + feller)), 1e-7))
         zone = Zone(0.0, 0.0, typical * share, singular=sticks or claim.has_barrier)
         upper = max(ceiling, 1.2 * self.v0, 1.2 * min(self.theta, 4 * ceiling), _LEAST_VARIANCE)
-        return AxisPlan(0.0, upper, [zone], [self.v0], growth=1.0)
+        # At low variances the payoff stays sharp, which would spoil a cell that reaches them
+        # needlessly. Both ends lie beyond theta, so that the drift needs no data from outside.
+        lower = min(floor, self.theta if self.kappa > 0 else floor) / 1.2
+        return AxisPlan(lower, upper, [zone], [self.v0], growth=1.0)
 
 
 class Heston(StochasticVariance):

@@ -27,7 +27,8 @@ class Chart:
         market: What contracts see at a time and at x.
         plans: The axes, cut off where paths arrive with a probability below the argument.
         separable: Whether the factors separate, which makes a solve far cheaper.
-        crossing: An axis that crosses the claim's kinks.
+        crossing, sticky: An axis that crosses the claim's kinks, and whether the factors linger at
+            their lower ends.
         jumps: The times at which the state jumps, and where to.
         pieces: How many exponentials share the time. One will do unless w grows steeply in it.
     """
@@ -39,6 +40,7 @@ class Chart:
     plans: Callable[[float], Sequence[AxisPlan]]
     separable: bool = False
     crossing: int = 0
+    sticky: bool = False
     pieces: int = 1
     jumps: Sequence[tuple[float, Callable[[Coordinates], Coordinates]]] = ()
 

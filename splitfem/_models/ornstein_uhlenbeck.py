@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
 
 from splitfem._arrays import Array
+from splitfem._models.annuity import annuity
 from splitfem._spaces.line import gauss
 
 
@@ -17,11 +17,10 @@ class OrnsteinUhlenbeck:
 
     def loadings(self, time: Any) -> Array:
         """B, along a new last axis: a bond of that length falls by B per unit of a factor."""
-        time = np.asarray(time)[..., None]
-        return time * exprel(-self.kappa * time)
+        return annuity(self.kappa, np.asarray(time)[..., None])
 
     def covariance(self, time: float) -> Array:
-        return self.noise * time * exprel(-np.add.outer(self.kappa, self.kappa) * time)
+        return self.noise * annuity(np.add.outer(self.kappa, self.kappa), time)
 
     def integral_variance(self, time: Any) -> Array:
         """The variance of ∫ Σ xᵢ dt, by quadrature since its formula cancels for small kappa."""

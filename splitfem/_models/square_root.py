@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
 
 from splitfem._meshes.zones import gaussian_reach
+from splitfem._models.annuity import annuity
 
 
 @dataclass(frozen=True)
@@ -18,21 +18,23 @@ class SquareRoot:
     inflow: float
     sigma: float
 
-    def _annuity(self, time: Any) -> Any:
-        return time * exprel(-self.kappa * time)
-
     def mean(self, time: Any) -> Any:
-        return self.start * np.exp(-self.kappa * time) + self.inflow * self._annuity(time)
+        return self.start * np.exp(-self.kappa * time) + self.inflow * annuity(self.kappa, time)
 
     def deviation(self, time: Any) -> Any:
-        annuity = self._annuity(time)
-        level = self.start * np.exp(-self.kappa * time) + self.inflow * annuity / 2
-        return self.sigma * np.sqrt(annuity * level)
+        memory = annuity(self.kappa, time)
+        level = self.start * np.exp(-self.kappa * time) + self.inflow * memory / 2
+        return self.sigma * np.sqrt(memory * level)
 
-    def ceiling(self, maturity: float, tail: float) -> float:
-        """A level passed with a probability of about `tail`: the root of x is nearly Gaussian."""
+    def reach(self, maturity: float, tail: float) -> tuple[float, float]:
+        """Levels passed with a probability of about `tail`: the root of x is nearly Gaussian.
+
+        Close to zero it is not, so there the lower level is zero itself.
+        """
         times = maturity * (np.arange(9) / 8) ** 2
         # Fast reversion gives the path many independent tries.
-        reach = gaussian_reach(tail / (1 + max(self.kappa, 0) * maturity))
-        roots = np.sqrt(self.mean(times)) + reach * self.sigma * np.sqrt(self._annuity(times)) / 2
-        return float(roots.max() ** 2)
+        deviations = gaussian_reach(tail / (1 + max(self.kappa, 0) * maturity))
+        spread = deviations * self.sigma * np.sqrt(annuity(self.kappa, times)) / 2
+        roots = np.sqrt(self.mean(times))
+        lowest = (roots - spread).min() if (spread < 0.7 * roots).all() else 0.0
+        return float(lowest**2), float((roots + spread).max() ** 2)

@@ -11,8 +11,8 @@ from splitfem._errors import SolverError
 from splitfem._pencils.pencil import Factorisations, FixedRows, Work
 from splitfem._runtime.stack import petsc_errors
 
-# Up to this size PETSc's own LU solves faster than MUMPS, whose calls have a fixed cost.
-_SMALL = 30_000
+# By dimension: up to this size PETSc's own LU is faster than MUMPS, whose calls have a fixed cost.
+_SMALL = {1: 10**7, 2: 150_000, 3: 30_000}
 
 
 class PetscPencil:
@@ -23,6 +23,7 @@ class PetscPencil:
         matrices: tuple[PETSc.Mat, PETSc.Mat],
         fixed: FixedRows,
         *,
+        dimension: int,
         lumped: bool,
         prefix: str,
         iterative_tolerance: float | None,
@@ -32,6 +33,7 @@ class PetscPencil:
         self.M, self.A = matrices
         self.prefix, self.work = prefix, work
         self._iterative_tolerance = iterative_tolerance
+        self._small = self.M.comm.size == 1 and self.M.size[0] <= _SMALL[dimension]
         self.factorisations = Factorisations[PETSc.KSP](capacity, work, lambda ksp: ksp.destroy())
         self._input, self._output = self.M.createVecs()
         if lumped:
@@ -105,7 +107,6 @@ class PetscPencil:
         else:
             ksp.setType("preonly")
             ksp.pc.setType("lu")
-            small = self.M.comm.size == 1 and self.M.size[0] <= _SMALL
-            ksp.pc.setFactorSolverType("petsc" if small else "mumps")
+            ksp.pc.setFactorSolverType("petsc" if self._small else "mumps")
         ksp.setFromOptions()
         return ksp

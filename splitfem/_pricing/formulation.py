@@ -1,6 +1,7 @@
 """A claim in a model's chart, as a problem for the general solver."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -62,7 +63,7 @@ def _update(rule: Rule, chart: Chart, time: float) -> Update:
         values, kinks = rule(chart.market(time, x), None if later is None else later * scale)
         return values / scale, kinks
 
-    return Update(value, axis=chart.crossing)
+    return Update(value, axis=chart.crossing, sticky=chart.sticky)
 
 
 def _dividend(
@@ -109,7 +110,7 @@ def _composed(updates: Sequence[Update]) -> Update:
         return values, [*inner_kinks, *kinks]
 
     jumps = first.jump is not None or rest.jump is not None
-    return Update(value, (lambda x: rest_jump(first_jump(x))) if jumps else None, first.axis)
+    return replace(first, value=value, jump=(lambda x: rest_jump(first_jump(x))) if jumps else None)
 
 
 def _boundaries(

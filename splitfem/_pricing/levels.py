@@ -37,43 +37,55 @@ COARSEST = 1e-2
 _HIGHEST_DEGREE = {1: 11, 2: 9, 3: 6}
 
 
-def ladder(
-    dimension: int, accuracy: float, *, free_boundary: bool, separable: bool
+def smooth_ladder(
+    accuracy: float, dimension: int, *, separable: bool, timed: bool, strip: bool
 ) -> Iterator[Level]:
-    """Levels for an error of `accuracy` times the contract's size.
+    """The error falls by about a digit for each degree, so that rises before the cells shrink.
 
-    A smooth problem converges exponentially in the degree, so that rises first. A free boundary
-    caps the order, so there the cells and the steps are halved.
+    It rises by two, since neighbouring degrees agree by chance too often. A step of one must do
+    where that is too dear: in three coupled dimensions, and where `timed` coefficients need steps,
+    whose error falls more slowly anyway.
     """
-    digits = -math.log10(accuracy)
+    digits, coupled = -math.log10(accuracy), 1 if separable else dimension
+    # The worst of a strip's many payoffs needs a degree more than a typical one.
+    wanted = min(max(3, math.ceil(digits - 1.001)), 6) + strip
+    if dimension == 3:
+        wanted = min(max(2, round(digits) - 2), 5 if separable else 3)
     for rung in itertools.count():
-        tail = min(max(accuracy * 0.1**rung, 1e-15), 1e-2)
-        krylov = min(max(0.3 * accuracy * 0.3**rung, 1e-12), 1e-3)
-        if free_boundary:
-            degree, depth = 2, 1.0
-            fineness = 2.0 ** (rung + max(-0.5, (digits - 6) / 0.7))
-            across, steps = min(2 * fineness, math.sqrt(2 * fineness)), math.ceil(12 * fineness)
-        else:
-            coupled = 1 if separable else dimension
-            stride = 1 if coupled == 3 else 2
-            first = min(max(3, math.ceil(digits - 1.001)), 6)
-            if dimension == 3:
-                first = min(max(2, round(digits) - 2), 5 if separable else 3)
-            wanted = first + stride * rung
-            degree, depth = min(wanted, _HIGHEST_DEGREE[coupled]), 1.5 ** min(wanted - 2, 14)
-            fineness = across = 1.25 ** (wanted - degree)
-            # Cut-offs and exponentials cost little, so they must not be what limits a degree.
-            tail, krylov = (
-                min(tail, 0.1 ** min(wanted + 1, 8)),
-                min(krylov, 0.1 ** min(wanted + 1, 7)),
-            )
-            steps = 2 ** (rung + (digits > 5.5))
+        tail, krylov = _side_errors(accuracy, rung)
+        degree = min(wanted, _HIGHEST_DEGREE[coupled])
+        fineness = 1.25 ** (wanted - degree)
         yield Level(
             degree=degree,
             fineness=fineness,
-            across=across,
-            depth=depth,
+            across=fineness,
+            depth=1.5 ** min(wanted - 2, 14),
+            # These two cost little, so they must not be what limits a degree.
+            tail=min(tail, 0.1 ** min(wanted + 1, 8)),
+            krylov=min(krylov, 0.1 ** min(wanted + 1, 7)),
+            steps=2 ** (rung + (digits > 5.5)),
+        )
+        # The first division of the cells splits every stretch, and so gains enough by itself.
+        wanted += 1 if coupled == 3 or (timed and rung) or wanted == _HIGHEST_DEGREE[coupled] else 2
+
+
+def free_boundary_ladder(accuracy: float) -> Iterator[Level]:
+    """A free boundary caps the order, so the cells and the steps are halved."""
+    for rung in itertools.count():
+        tail, krylov = _side_errors(accuracy, rung)
+        fineness = 2.0 ** (rung + max(-0.5, (-math.log10(accuracy) - 6) / 0.7))
+        yield Level(
+            degree=2,
+            fineness=fineness,
+            across=min(2 * fineness, math.sqrt(2 * fineness)),
+            depth=1.0,
             tail=tail,
             krylov=krylov,
-            steps=steps,
+            steps=math.ceil(12 * fineness),
         )
+
+
+def _side_errors(accuracy: float, rung: int) -> tuple[float, float]:
+    """A level's `tail` and `krylov`."""
+    tail, krylov = accuracy * 0.1**rung, 0.3 * accuracy * 0.3**rung
+    return min(max(tail, 1e-15), 1e-2), min(max(krylov, 1e-12), 1e-3)

@@ -159,8 +159,12 @@ class Refinement:
         errors = error_estimate(values, free_boundary=stepped)
         errors = np.maximum(errors, self.rungs.done[-1].doubt)
         if self.task.claims:
-            errors = (
-                errors + self._rounding() + 0.05 * level.krylov * self._sizes * (self._moves == 1)
+            errors += self._rounding()
+            errors[0] += 0.05 * level.krylov * self._sizes
+        if self.task.claims and len(values) == 2:
+            # Two levels that agree far better than they were meant to may do so by chance.
+            errors[0] = np.maximum(
+                errors[0], 0.01 * np.minimum(self._tolerances, 1e-4 * self._sizes)
             )
         relative = np.maximum(100 * self._tolerances / self._sizes, 1e-3 if stepped else 0.0)
         allowed = np.maximum(

@@ -17,7 +17,7 @@ from splitfem._meshes.tensor import TensorMesh
 from splitfem._models.model import Chart, Model
 from splitfem._pricing.budget import Demand
 from splitfem._pricing.greeks import Local, from_solution, quantities
-from splitfem._pricing.levels import Level, ladder
+from splitfem._pricing.levels import Level, free_boundary_ladder, smooth_ladder
 from splitfem._pricing.valuation import (
     Meshes,
     Setting,
@@ -85,8 +85,12 @@ class Task:
         return self._charts[key]
 
     def ladder(self, accuracy: float) -> Iterator[Level]:
-        return ladder(
-            self.dimension, accuracy, free_boundary=self.stepped, separable=self.separable
+        """Levels for an error of `accuracy` times the contract's size."""
+        if self.stepped:
+            return free_boundary_ladder(accuracy)
+        timed = self.always_unsplit
+        return smooth_ladder(
+            accuracy, self.dimension, separable=self.separable, timed=timed, strip=self.strip
         )
 
     def second_level(self, accuracy: float) -> Level:

@@ -50,7 +50,6 @@ class Line:
         self.size = self.cells * degree + 1
         self.dofs = degree * np.arange(self.cells)[:, None] + np.arange(degree + 1)
         self.nodes = np.append(self.spread(self.element.nodes[:-1]), edges[-1])
-        self._quadratures: dict[int, tuple[Array, Array]] = {}
 
     def spread(self, reference: Array) -> Array:
         """Reference points mapped into every cell, with shape (cells, points)."""
@@ -72,15 +71,6 @@ class Line:
         matrix = np.zeros((len(x), self.size))
         matrix[np.arange(len(x))[:, None], dofs] = values
         return matrix
-
-    def quadrature(self, points: int) -> tuple[Array, Array]:
-        """The matrix from nodal values to Gauss points, and the one that projects back."""
-        if points not in self._quadratures:
-            x, w = gauss(points)
-            there = self.interpolation(self.spread(x).ravel())
-            back = self.solve_mass(there * np.outer(self.widths, w).reshape(-1, 1)).T
-            self._quadratures[points] = there, back
-        return self._quadratures[points]
 
     def solve_mass(self, moments: Array) -> Array:
         """The functions with the given integrals against the basis, along the last axis."""

@@ -7,6 +7,7 @@ wherever its kinks lie; an interpolated one would be second order.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from splitfem._arrays import Array, Coordinates
 from splitfem._equation.events import Piecewise, Update
 from splitfem._equation.expressions import require_finite
 from splitfem._spaces.line import Line, gauss
+from splitfem._spaces.roots import roots
 
 _EXTRA_POINTS = 3
-_ROOT_ITERATIONS = 60
 
 
 def project(lines: Sequence[Line], update: Update, later: Array | None = None) -> Array:
@@ -29,14 +30,17 @@ def project(lines: Sequence[Line], update: Update, later: Array | None = None) -
     along = _crossing_axis(lines, update, later) if update.axis is None else update.axis
     line = lines[along]
     across = [axis for axis in range(len(lines)) if axis != along]
-    count = line.degree + _EXTRA_POINTS
-    fixed = np.ix_(*(lines[axis].spread(gauss(count)[0]).ravel() for axis in across), [0.0])[:-1]
+    rules = [
+        _Across(lines[axis], _edge_kinks(lines, axis, update, later) if update.sticky else [])
+        for axis in across
+    ]
+    fixed = np.ix_(*(rule.points for rule in rules), [0.0])[:-1]
 
     on_lines = None
     if later is not None:
         on_lines = np.moveaxis(later, along, -1)
-        for position, axis in enumerate(across):
-            on_lines = _apply_along(lines[axis].quadrature(count)[0], on_lines, position)
+        for position, rule in enumerate(rules):
+            on_lines = _apply_along(rule.interpolation, on_lines, position)
 
     def piecewise(t: Array) -> Piecewise:
         x = [*fixed[:along], t, *fixed[along:]]
@@ -57,11 +61,41 @@ def project(lines: Sequence[Line], update: Update, later: Array | None = None) -
         return _checked((values, [*kinks, *leaving]), x)
 
     result = line.solve_mass(_moments(line, piecewise, len(lines)))
-    for position, axis in enumerate(across):
-        place = position - len(lines)
+    for place, rule in enumerate(rules, start=-len(lines)):
         if result.shape[place] > 1:
-            result = _apply_along(lines[axis].quadrature(count)[1], result, place)
+            result = _apply_along(rule.projection(), result, place)
     return np.moveaxis(result, -1, along - len(lines))
+
+
+class _Across:
+    """The quadrature of an axis that the lines do not run along, with its cells cut at `cuts`."""
+
+    def __init__(self, line: Line, cuts: Any) -> None:
+        edges = np.union1d(line.edges, cuts) if len(cuts) else line.edges
+        self.points, self._weights = (part.ravel() for part in _rule(edges, line.degree))
+        self._line = line
+
+    @cached_property
+    def interpolation(self) -> Array:
+        return self._line.interpolation(self.points)
+
+    def projection(self) -> Array:
+        return self._line.solve_mass(self.interpolation * self._weights[:, None]).T
+
+
+def _edge_kinks(lines: Sequence[Line], axis: int, update: Update, later: Array | None) -> Array:
+    """Where kinks meet the edge of the box along which all other coordinates are lowest.
+
+    A process that lingers there sees them as kinks in the integrals over the lines.
+    """
+    line = lines[axis]
+    edge = tuple(slice(None) if other == axis else 0 for other in range(len(lines)))
+
+    def levels_at(t: Array) -> Sequence[Array]:
+        x = [t if other is line else other.edges[:1] for other in lines]
+        return update.value(x, None if later is None else evaluate([line], later[edge], [t]))[1]
+
+    return roots(levels_at, line.nodes)
 
 
 def _apply_along(matrix: Array, values: Array, axis: int) -> Array:
@@ -112,9 +146,9 @@ def _evaluate_on_lines(line: Line, on_lines: Array, t: Array) -> Array:
 
 def _moments(line: Line, piecewise: Callable[[Array], Piecewise], rank: int) -> Array:
     """The integrals against the basis on every line."""
-    roots = _roots(lambda t: piecewise(t)[1], line.nodes.reshape((1,) * (rank - 1) + (-1,)))
-    edges = np.broadcast_to(line.edges, (*roots.shape[:-1], line.cells + 1))
-    cuts = np.sort(np.concatenate([edges, roots], axis=-1))
+    kinks = roots(lambda t: piecewise(t)[1], line.nodes.reshape((1,) * (rank - 1) + (-1,)))
+    edges = np.broadcast_to(line.edges, (*kinks.shape[:-1], line.cells + 1))
+    cuts = np.sort(np.concatenate([edges, kinks], axis=-1))
     t, weights = _rule(cuts, line.degree)
     values = piecewise(t.reshape(*t.shape[:-2], -1))[0] * weights.reshape(*t.shape[:-2], -1)
     # Going back from t to the reference cell would lose digits in a tiny cell far from 0.
@@ -126,47 +160,6 @@ def _moments(line: Line, piecewise: Callable[[Array], Piecewise], rank: int) -> 
     shape = (*pieces.shape[:-3], line.size)
     starts = np.arange(0, math.prod(shape), line.size).reshape(*shape[:-1], 1, 1, 1)
     return np.bincount((starts + dofs).ravel(), pieces.ravel(), math.prod(shape)).reshape(shape)
-
-
-def _roots(levels_at: Callable[[Array], Sequence[Any]], samples: Array) -> Array:
-    """The roots of all level functions on each line. Lines with fewer repeat the first sample."""
-    levels = levels_at(samples)
-    if not len(levels):
-        return samples[..., :0]
-    sampled = np.concatenate(np.broadcast_arrays(samples, *levels)[1:], axis=-1)
-    count = samples.shape[-1]
-    crossing = (sampled[..., :-1] > 0) != (sampled[..., 1:] > 0)
-    crossing[..., count - 1 :: count] = False  # From one function's samples to the next one's.
-    first = np.argsort(~crossing, axis=-1, kind="stable")[..., : crossing.sum(axis=-1).max()]
-    real = np.take_along_axis(crossing, first, -1)
-    which, start = np.divmod(np.where(real, first, 0), count)
-
-    def level(t: Array) -> Array:
-        if len(levels) == 1:
-            return levels_at(t)[0]
-        stacked = np.stack(np.broadcast_arrays(t, *levels_at(t))[1:])
-        return np.take_along_axis(stacked, which[None], 0)[0]
-
-    a, b = samples.ravel()[start], samples.ravel()[start + real]
-    at_a, at_b = (np.take_along_axis(sampled, first + shift, -1) for shift in (0, 1))
-    return _illinois(level, a, b, at_a, at_b)
-
-
-def _illinois(f: Callable[[Array], Array], a: Array, b: Array, fa: Array, fb: Array) -> Array:
-    """Regula falsi in the Anderson–Björck form. SciPy's array solver costs a millisecond a call."""
-    accuracy = 1e-7 * (b - a)  # On the last step, which then gains several more digits.
-    for _ in range(_ROOT_ITERATIONS):
-        with np.errstate(all="ignore"):
-            share = fb / (fb - fa)
-            step = np.where(np.isfinite(share), share, 0.5) * (a - b)
-            if (np.abs(step) <= accuracy).all():
-                return b + step
-            fc = f(b + step)
-            crossed = (fc > 0) != (fb > 0)
-            damping = 1 - fc / fb
-            fa = np.where(crossed, fb, fa * np.where(damping > 0, damping, 0.5))
-        a, b, fb = np.where(crossed, b, a), b + step, fc
-    return b
 
 
 def _crossing_axis(lines: Sequence[Line], update: Update, later: Array | None) -> int:
