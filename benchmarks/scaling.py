@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from curves import geometric_mean
 from report import heading, measured, row
 
 JOB = Path(__file__).parents[1] / "examples" / "jobs" / "american_put.toml"
@@ -34,9 +35,12 @@ def start_up() -> None:
 
 
 def strikes() -> None:
-    one, many = (workload("strikes", count)["seconds"] for count in (1, 100))
-    times = f"{1e3 * many:.0f} ms against {1e3 * one:.0f} ms"
-    row("100 Heston strikes against one, tolerance 1e-4", f"{times}: {many / one:.1f} times")
+    for digits in (3, 5):
+        ratios = workload("strikes", digits, repeats=1)["ratios"]
+        row(
+            f"100 strikes from 70 to 130 against one, five Heston sets, tolerance 1e-{digits}",
+            f"{geometric_mean(ratios):.1f} times the time ({min(ratios):.1f} to {max(ratios):.1f})",
+        )
 
 
 def tensor_flows() -> None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from report import heading, row
-from sweep_cases import case
+from sweep_american import american_case
+from sweep_cases import Case, case
 
 import splitfem as sf
 
@@ -20,14 +21,13 @@ class Trial:
     seconds: float
 
 
-def trial(seed: int) -> tuple[str, Trial]:
-    drawn, tolerance = case(seed)
+def trial(drawn: Case, tolerance: float) -> Trial:
     with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
         (result,) = sf.price(drawn.model, [drawn.contract], tolerance=tolerance)
     error = np.inf if result.price is None else abs(result.price - drawn.exact) / tolerance
     if error > 1 or not result.converged:
-        print(f"seed {seed}: {error:.2f} tolerances off; {drawn}; {result}", file=sys.stderr)
-    return drawn.family, Trial(result.converged, error, result.seconds)
+        print(f"{error:.2f} tolerances off; {drawn}; {result}", file=sys.stderr)
+    return Trial(result.converged, error, result.seconds)
 
 
 def summarise(name: str, trials: list[Trial]) -> bool:
@@ -42,13 +42,13 @@ def summarise(name: str, trials: list[Trial]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     flags = parser.parse_args()
     families = defaultdict(list)
-    for seed in range(flags.first_seed, flags.first_seed + flags.draws):
-        family, outcome = trial(seed)
-        families[family].append(outcome)
+    seeds = range(flags.first_seed, flags.first_seed + flags.draws)
+    for drawn, tolerance in [*map(case, seeds), *map(american_case, seeds[: len(seeds) // 10])]:
+        families[drawn.family].append(trial(drawn, tolerance))
     columns = ("draws", "converged", "within tolerance", "worst error / tolerance")
     heading("models", *columns, "median ms", "longest ms")
     for name, trials in families.items():

@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,13 @@ from splitfem._pricing.recorder import Recorder
 HESTON, CALL = PROBLEMS["heston-inthout-foulon-1"].objects()
 
 
-def strikes(count: int) -> dict[str, Any]:
-    levels = np.linspace(70, 130, count) if count > 1 else [100]
-    book = [sf.Option(type="call", strike=strike, maturity=1) for strike in levels]
-    return {"seconds": timed(lambda: sf.price(HESTON, book, tolerance=1e-4))[1]}
+def strikes(digits: int) -> dict[str, Any]:
+    times = []
+    for model, call in (problem.objects() for problem in list(PROBLEMS.values())[:5]):
+        strip = [call.model_copy(update={"strike": k}) for k in np.linspace(70, 130, 100).tolist()]
+        priced = (partial(sf.price, model, each, tolerance=10.0**-digits) for each in (call, strip))
+        times.append([timed(each)[1] for each in priced])
+    return {"seconds": np.sum(times), "ratios": [many / one for one, many in times]}
 
 
 def cir2(krylov_dimension: int) -> dict[str, Any]:

@@ -122,6 +122,20 @@ if prices:
 """
 
 
+def test_a_level_too_large_for_one_rank_is_distributed(python):
+    script = """
+import json, splitfem as sf
+from mpi4py import MPI
+from test_books import CALL, HESTON
+solver = sf.Solver(tolerance=1e-2, degree=3, cells=30, max_memory=0.0195)
+result = sf.price(HESTON, sf.Option(**CALL), solver=solver)
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([result.price, result.discretisation["flows"], result.discretisation["ranks"]]))
+"""
+    exact = heston.european(**KEYS, **CALL)
+    assert python("-c", script, ranks=3).json() == [pytest.approx(exact, abs=1e-3), "mfn", 3]
+
+
 def test_two_ranks_share_a_book_or_a_mesh(python):
     one, two = (python("-c", SCRIPT, ranks=ranks).json() for ranks in (1, 2))
     assert two["prices"][0] == two["prices"][1]

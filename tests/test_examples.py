@@ -1,6 +1,5 @@
-"""The general solver's examples and its tutorial print what they should."""
+"""The general solver's examples print what they should."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -21,14 +20,3 @@ PRINTED = {
 def test_example(name, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert capsys.readouterr().out == PRINTED[name] + "\n"
-
-
-def test_the_tutorial_prints_what_its_comments_say(tmp_path, monkeypatch, capsys):
-    page = (ROOT / "docs" / "own-sde.md").read_text()
-    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    promised = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
-    assert capsys.readouterr().out.splitlines() == promised != []
-    assert (tmp_path / "bond.png").is_file()

@@ -100,7 +100,11 @@ class HestonHullWhite(StochasticVariance):
             reach = 0.9 * gaussian_reach(tail) * deviation
             # A change of the rate moves the forward, and so matters on the spot's scale.
             size = 1.5 * travel.deviation / float(rates.loadings(maturity)[0])
-            return AxisPlan(lower - reach, upper + reach, [Zone(lower, upper, size)], growth=0.5)
+            ends, zones = (lower - reach, upper + reach), [Zone(lower, upper, size)]
+            if claim.exercise is None:
+                return AxisPlan(*ends, zones, growth=0.5)
+            # The worth of exercising early turns on the rate itself.
+            return AxisPlan(*ends, [*zones, Zone(lower, upper, 3 * deviation)], [self.r0], 0.5)
 
         def plans(tail: float) -> list[AxisPlan]:
             spot = axis.plan(self, claim, travel, carry, tail)

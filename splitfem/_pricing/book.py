@@ -57,7 +57,7 @@ class Book:
         }
         costs = {group: cost for group, cost in self._groups() if not done.keys() >= set(group)}
         large = self.solver._wants_petsc or len(self.model._variables()) == 3
-        share_meshes = large and len(costs) < comm.size
+        share_meshes = len(costs) == 1 or (large and len(costs) < comm.size)
         team, rivals = (comm, MPI.COMM_SELF) if share_meshes else (MPI.COMM_SELF, comm)
 
         fresh: dict[int, Result] = {}
