@@ -99,7 +99,7 @@ def million() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--million", action="store_true", help="only the million unknowns (12 GB)")
+    parser.add_argument("--million", action="store_true", help="only the million unknowns (20 GB)")
     studies = [start_up, strikes, tensor_flows, large_models, books, ten_times_the_unknowns]
     studies = [million] if parser.parse_args().million else studies
     print()

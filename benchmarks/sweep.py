@@ -43,7 +43,7 @@ def summarise(name: str, trials: list[Trial]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=30_000)
     flags = parser.parse_args()
     families = defaultdict(list)
     seeds = range(flags.first_seed, flags.first_seed + flags.draws)

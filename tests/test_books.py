@@ -130,7 +130,7 @@ from test_books import CALL, HESTON
 solver = sf.Solver(tolerance=1e-2, degree=3, cells=30, max_memory=0.0195)
 result = sf.price(HESTON, sf.Option(**CALL), solver=solver)
 if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps([result.price, result.discretisation["flows"], result.discretisation["ranks"]]))
+    print(json.dumps([result.price, *map(result.discretisation.get, ("flows", "ranks"))]))
 """
     exact = heston.european(**KEYS, **CALL)
     assert python("-c", script, ranks=3).json() == [pytest.approx(exact, abs=1e-3), "mfn", 3]

@@ -183,6 +183,20 @@ def test_american_put():
     assert result.price == close(by_integral_equation(100), 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("spot", "vol", "rate", "dividend_yield"),
+    [
+        (60.79063247946871, 0.5051263672870763, 0.08454866457620451, 0.04928521147396263),
+        (97.88996962498481, 0.3502329274064133, 0.09383433549525323, 0.0471695877894491),
+    ],
+)
+def test_american_puts_whose_coarse_levels_agree_by_chance(spot, vol, rate, dividend_yield):
+    keys = {"spot": spot, "vol": vol, "rate": rate, "dividend_yield": dividend_yield}
+    put = {"type": "put", "strike": 100, "maturity": 1 / 3}
+    ours = sf.price(sf.BlackScholes(**keys), sf.Option(**put, exercise="american"), tolerance=1e-5)
+    assert ours.price == close(american_by_integral_equation(Problem(keys, put)), 1e-5)
+
+
 @pytest.mark.parametrize("beyond", [-0.5, 0.2, 0.5, 1.0])
 def test_american_put_beside_its_exercise_boundary(beyond):
     """Coarse levels all exercise there, and so agree with each other."""

@@ -17,6 +17,8 @@ from splitfem._time.schemes import UNSPLIT
 
 # Relative to a contract's size: what double precision leaves of a price.
 _ROUNDING = 1e-12
+# Relative to a contract's size: the usual error from a free boundary at a fineness of 1.
+_FREE_BOUNDARY_ERROR = 4e-5
 # Levels in a row without a better estimate, after which no better one is expected.
 _PATIENCE = 4
 
@@ -163,9 +165,10 @@ class Refinement:
             errors[0] += 0.05 * level.krylov * self._sizes
         if self.task.claims and len(values) == 2:
             # Two levels that agree far better than they were meant to may do so by chance.
-            errors[0] = np.maximum(
-                errors[0], 0.01 * np.minimum(self._tolerances, 1e-4 * self._sizes)
-            )
+            least = 0.01 * np.minimum(self._tolerances, 1e-4 * self._sizes)
+            if stepped:
+                least = _FREE_BOUNDARY_ERROR * self._sizes / level.fineness**2
+            errors[0] = np.maximum(errors[0], least)
         relative = np.maximum(100 * self._tolerances / self._sizes, 1e-3 if stepped else 0.0)
         allowed = np.maximum(
             self._tolerances / self._moves, np.minimum(relative, 0.01) * np.abs(values[-1])

@@ -157,7 +157,7 @@ class Solved:
         return next((each.statistics for _, each in self.base if each.statistics), None)
 
     def doubt(self) -> Array | float:
-        """How wrong it may be to exercise today.
+        """How wrong the numbers may be at the edge of the exercise region.
 
         All levels that exercise give the same numbers, so their differences say nothing. The
         boundary may be off by half a cell, and what holding gains a cell away bounds the loss.

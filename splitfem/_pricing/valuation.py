@@ -79,14 +79,17 @@ class Valuation:
         self.statistics = statistics
 
     def cell_away(self, today: Array) -> Array | None:
-        """States whose spots lie about a cell from today's, if the holder exercises today."""
-        if self._region is None or not self._region(self._centre(today))[0]:
+        """States whose spots lie a cell from today's, if the holder exercises within that."""
+        if self._region is None:
             return None
-        spots = len(self._chart.market(0.0, list(self._centre(today))).spots())
+        centre = self._centre(today)
+        spots = len(self._chart.market(0.0, list(centre)).spots())
         shifts = today * np.eye(len(today), spots)
         shifts = np.hstack([shifts, -shifts])
-        rates = (self._centre(today + 1e-6 * shifts) - self._centre(today)) / 1e-6
-        return today + shifts * np.minimum(self._region.steps(self._centre(today), rates), 0.5)
+        rates = (self._centre(today + 1e-6 * shifts) - centre) / 1e-6
+        shifts = shifts * np.minimum(self._region.steps(centre, rates), 0.5)
+        close = self._centre(np.hstack([today, today + shifts / 2, today + shifts]))
+        return today + shifts if self._region(close).any() else None
 
     def near(
         self, states: Array, *, smooth: bool, exercise: bool = False
