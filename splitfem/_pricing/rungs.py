@@ -13,8 +13,8 @@ from splitfem._pricing.budget import Demand
 from splitfem._pricing.levels import Level
 from splitfem._pricing.recorder import Recorder, Rung
 from splitfem._pricing.solver import Solver
+from splitfem._pricing.solving import Setting
 from splitfem._pricing.task import Solved, Task
-from splitfem._pricing.valuation import Setting
 from splitfem._runtime.parallel import together
 from splitfem._time.schemes import UNSPLIT
 

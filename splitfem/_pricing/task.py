@@ -18,14 +18,8 @@ from splitfem._models.model import Chart, Model
 from splitfem._pricing.budget import Demand
 from splitfem._pricing.greeks import Local, from_solution, quantities
 from splitfem._pricing.levels import Level, free_boundary_ladder, smooth_ladder
-from splitfem._pricing.valuation import (
-    Meshes,
-    Setting,
-    Valuation,
-    mesh_of,
-    value_claim,
-    value_strip,
-)
+from splitfem._pricing.solving import Meshes, Setting, mesh_of, value_claim, value_strip
+from splitfem._pricing.valuation import Valuation
 from splitfem._time.schemes import UNSPLIT
 
 # Bumps as a share of a quantity's move. The mesh stays fixed, so they can be tiny, except where a
