@@ -1,7 +1,7 @@
 """Work-precision curves: reading a time off them, and drawing them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -42,11 +42,6 @@ class Curve:
         last = self.runs[-1]
         growth = math.inf if self.exponent is None else (last.error / error) ** self.exponent
         return Time(last.seconds * growth, extrapolated=True)
-
-
-def geometric_mean(values: Iterable[float]) -> float:
-    logs = [math.log(value) for value in values]
-    return math.exp(sum(logs) / len(logs))
 
 
 def draw(panels: Mapping[str, Mapping[str, Curve]], path: Path, *, columns: int) -> None:

@@ -3,9 +3,9 @@
 import argparse
 import tempfile
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
-from curves import geometric_mean
 from report import heading, measured, row
 
 JOB = Path(__file__).parents[1] / "examples" / "jobs" / "american_put.toml"

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 import QuantLib as ql
-from curves import Curve, Run, Time, draw, geometric_mean
+from curves import Curve, Run, Time, draw
 from peer_engines import american_by_integral_equation
 from peer_problems import Problem
 from peers import PEERS, Peer

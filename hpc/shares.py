@@ -8,10 +8,14 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from splitfem import InputError, Result, SplitfemError, read_job
-from splitfem._files.job import VERSION, assemble_job
+from splitfem._commands.price import exit_status
+from splitfem._contracts.contract import Contract
+from splitfem._files.job import VERSION, Job, assemble_job
 from splitfem._files.output import _keys, as_json, require_output, write_results
 from splitfem._files.reading import MAX_FILE_SIZE, Reading
 from splitfem._pricing.book import Book
@@ -20,7 +24,7 @@ from splitfem._pricing.sharing import dealt
 WHOLE = "book.toml"
 
 
-def split(flags):
+def split(flags: argparse.Namespace) -> int:
     if flags.count < 1:
         raise InputError(f"the number of shares must be at least 1, not {flags.count}")
     if flags.folder.exists() and any(flags.folder.iterdir()):
@@ -42,7 +46,7 @@ def split(flags):
     return 0
 
 
-def join(flags):
+def join(flags: argparse.Namespace) -> int:
     job = read_job(flags.folder / WHOLE, max_file_size=math.inf)
     tasks = range(1, len(list(flags.folder.glob("share-*.toml"))) + 1)
     paths = {task: flags.folder / f"prices-{task}.json" for task in tasks}
@@ -69,12 +73,10 @@ def join(flags):
     for result in results:
         if not result.converged:
             print(f"warning: {result.id}: {result.message}", file=sys.stderr)
-    if any(result.price is None for result in results):
-        return 1
-    return 0 if all(result.converged for result in results) else 3
+    return exit_status(results)
 
 
-def _write_job(path, job, contracts):
+def _write_job(path: Path, job: Job, contracts: Sequence[Contract]) -> None:
     tables = [
         ("[model]", _keys(job.model)),
         ("[solver]", job.solver.model_dump(exclude_defaults=True)),
@@ -88,20 +90,20 @@ def _write_job(path, job, contracts):
     path.write_text("\n".join(lines).replace("\x7f", r"\u007f") + "\n", encoding="utf-8")
 
 
-def _read_prices(path):
+def _read_prices(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except ValueError as error:
         raise InputError(f"{path} is damaged ({error}); submit its task again") from None
 
 
-def _with_tuples(value):
+def _with_tuples(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _with_tuples(entry) for key, entry in value.items()}
     return tuple(value) if isinstance(value, list) else value
 
 
-def main(arguments=None):
+def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
 

@@ -15,7 +15,7 @@ from splitfem._files.output import as_json, require_output, write_results
 from splitfem._files.reading import Reading, printable
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
-from splitfem._pricing.results import Results
+from splitfem._pricing.results import Result, Results
 from splitfem._runtime.parallel import together
 from splitfem._runtime.storage import require_writable_folder
 
@@ -43,7 +43,11 @@ def main(arguments: Sequence[str]) -> int:
                 _show(book, results, json=flags.json)
 
     plotted = flags.plot is None or write_plots(flags.plot, book, results, comm)
-    if not plotted or any(result.price is None for result in results):
+    return exit_status(results) if plotted else runner.FAILED
+
+
+def exit_status(results: Sequence[Result]) -> int:
+    if any(result.price is None for result in results):
         return runner.FAILED
     return 0 if all(result.converged for result in results) else NOT_CONVERGED
 

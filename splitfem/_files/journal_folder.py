@@ -43,8 +43,8 @@ class Folder:
     def solve(self, rung: str, number: int) -> Path:
         return self.path / f"journal-{rung}-{number}.npz"
 
-    def solves(self, rung: str = _TOKEN) -> list[Path]:
-        return sorted(self.path.glob(f"journal-{rung}-*.npz"))
+    def solves(self) -> list[Path]:
+        return sorted(self.path.glob(f"journal-{_TOKEN}-*.npz"))
 
     def holds_work(self) -> bool:
         return bool(self.logs() or self.solves())

@@ -66,8 +66,10 @@ class BlackScholes(AssetModel):
         return (self.rate, self.dividend_yield[0]) if len(self.spot) == 1 else None
 
     def _variables(self) -> Sequence[Variable]:
-        names = ["spot"] if len(self.spot) == 1 else [f"spot {i}" for i in (1, 2, 3)]
-        return [Variable(name, s, SPOT_MOVE * s) for name, s in zip(names, self.spot, strict=False)]
+        names = (
+            ["spot"] if len(self.spot) == 1 else [f"spot {i + 1}" for i in range(len(self.spot))]
+        )
+        return [Variable(name, s, SPOT_MOVE * s) for name, s in zip(names, self.spot, strict=True)]
 
     def _vega_bumps(self) -> Sequence[Bump]:
         return [

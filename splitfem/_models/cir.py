@@ -61,9 +61,7 @@ class CIR(ShortRateModel):
         factors = self._factors()
         loadings = anchor._bond_terms(claim.tenor or claim.maturity)[1]
         sways = loadings * [factor.deviation(claim.maturity) for factor in anchor._factors()]
-        feller = [
-            np.clip(2 * f.inflow / max(f.sigma**2, 1e-300), 0.01, 1) for f in anchor._factors()
-        ]
+        feller = np.clip([factor.feller for factor in anchor._factors()], 0.01, 1)
         horizon = self._bond_terms(claim.maturity + claim.tenor)[1]
 
         def plan(axis: int, tail: float) -> AxisPlan:

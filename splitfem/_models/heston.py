@@ -110,7 +110,7 @@ class StochasticVariance(AssetModel):
         )
         floor, ceiling = min(floors), max(ceilings)
         typical = max(float(self._variance().mean(maturity / 2)), 1e-5 * ceiling, _LEAST_VARIANCE)
-        feller = 2 * self.kappa * self.theta / max(self.sigma**2, 1e-300)
+        feller = self._variance().feller
         lowest = float(self._variance().mean(maturity)) - 3 * self._variance().deviation(maturity)
         sticks = feller < 1 and lowest < 0
         share = 0.25 if sticks else 0.5

@@ -118,4 +118,4 @@ class Model(Spec):
 def linear(matrix: Any, x: Any) -> list[Any]:
     """matrix · x for a list of arrays or of UFL expressions."""
     rows = matrix.tolist() if isinstance(matrix, np.ndarray) else matrix
-    return [reduce(operator.add, map(operator.mul, row, x)) for row in rows]
+    return [reduce(operator.add, (a * y for a, y in zip(row, x, strict=True))) for row in rows]

@@ -18,6 +18,11 @@ class SquareRoot:
     inflow: float
     sigma: float
 
+    @property
+    def feller(self) -> float:
+        """Below 1, the factor reaches zero."""
+        return 2 * self.inflow / max(self.sigma**2, 1e-300)
+
     def mean(self, time: Any) -> Any:
         return self.start * np.exp(-self.kappa * time) + self.inflow * annuity(self.kappa, time)
 

@@ -28,15 +28,19 @@ def spline_of(field: TensorField, held: Callable[[Array], Array] | None = None) 
         return whole
     (edges,) = vertices
     changes = np.flatnonzero(np.diff(held(edges[None]), prepend=True, append=True))
+    stretches = []
+    for start, end in changes.reshape(-1, 2).tolist():
+        if end - start >= _SHORTEST_STRETCH:
+            # The vertex next to the boundary bears the brunt of its error.
+            kept = slice(start + (start > 0), end - (end < len(edges)))
+            lower, upper = edges[max(start - 2, 0)], edges[: end + 2][-1]
+            stretches.append((lower, upper, _through([edges[kept]], values[kept])))
 
     def evaluate(x: Array, derivatives: Sequence[int]) -> Array:
         result = whole(x, derivatives)
-        for start, end in changes.reshape(-1, 2).tolist():
-            if end - start >= _SHORTEST_STRETCH:
-                near = (edges[max(start - 2, 0)] <= x[0]) & (x[0] <= edges[: end + 2][-1])
-                # The vertex next to the boundary bears the brunt of its error.
-                kept = slice(start + (start > 0), end - (end < len(edges)))
-                result[near] = _through([edges[kept]], values[kept])(x[:, near], derivatives)
+        for lower, upper, spline in stretches:
+            near = (lower <= x[0]) & (x[0] <= upper)
+            result[near] = spline(x[:, near], derivatives)
         return result
 
     return evaluate
