@@ -10,7 +10,7 @@ import splitfem
 PACKAGE = Path(splitfem.__file__).parent
 LAYERS = [
     {"_errors", "_arrays"},
-    {"_runtime"},
+    {"_runtime", "_formulas"},
     {"_equation", "_time"},
     {"forms", "_meshes"},
     {"_spaces"},
