@@ -21,6 +21,10 @@ def heading(*cells: object) -> None:
     row(*["---"] * len(cells))
 
 
+def power_of_ten(value: float) -> str:
+    return f"{value:.0e}".replace("e-0", "e-")
+
+
 def hardware() -> str:
     names = []
     if (info := Path("/proc/cpuinfo")).exists():

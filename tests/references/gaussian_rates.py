@@ -38,9 +38,9 @@ class _Gaussian:
 
     def _loadings(self, expiry, times):
         """How far each bond's log-price at expiry falls per unit of each independent normal."""
-        covariance = self.covariance_rate * _duration(np.add.outer(self.kappa, self.kappa), expiry)
+        covariance = self.covariance_rate * duration(np.add.outer(self.kappa, self.kappa), expiry)
         tenors = np.asarray(times)[:, None] - expiry
-        return _duration(self.kappa, tenors) @ np.linalg.cholesky(covariance)
+        return duration(self.kappa, tenors) @ np.linalg.cholesky(covariance)
 
 
 class Vasicek(_Gaussian):
@@ -52,10 +52,10 @@ class Vasicek(_Gaussian):
 
     def integral_variance(self, time):
         """The variance of the integrated rate; its closed form cancels badly at small kappa."""
-        return integrate(lambda t: (self.sigma * _duration(self.kappa, t)) ** 2, [0.0, time])
+        return integrate(lambda t: (self.sigma * duration(self.kappa, t)) ** 2, [0.0, time])
 
     def discount(self, time):
-        mean = self.theta * time + (self.r0 - self.theta) * _duration(self.kappa[0], time)
+        mean = self.theta * time + (self.r0 - self.theta) * duration(self.kappa[0], time)
         return float(np.exp(self.integral_variance(time) / 2 - mean))
 
 
@@ -70,7 +70,7 @@ class HullWhite(_Gaussian):
         return curves.discount(self.curve, time)
 
 
-def _duration(kappa, time):
+def duration(kappa, time):
     return time * exprel(-kappa * time)
 
 

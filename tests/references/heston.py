@@ -12,8 +12,8 @@ from .quadrature import integrate
 def european(*, type, strike, maturity, spot, rate, dividend_yield=0.0, **variance_process):
     """The variance process is `v0`, `kappa`, `theta`, `sigma` and `rho`."""
     forward = spot * np.exp((rate - dividend_yield) * maturity)
-    transform = partial(_transform, maturity=maturity, **variance_process)
-    return float(np.exp(-rate * maturity) * _forward_value(type, forward, strike, transform))
+    moments = partial(transform, maturity=maturity, **variance_process)
+    return float(np.exp(-rate * maturity) * _forward_value(type, forward, strike, moments))
 
 
 def digital(
@@ -22,7 +22,7 @@ def digital(
     """The variance process is `v0`, `kappa`, `theta`, `sigma` and `rho`."""
     moneyness = spot * np.exp((rate - dividend_yield) * maturity) / strike
     above = _invert(
-        lambda u: _transform(u, maturity, **variance_process) / (0.5 + 1j * u), moneyness
+        lambda u: transform(u, maturity, **variance_process) / (0.5 + 1j * u), moneyness
     )
     return float(payout * np.exp(-rate * maturity) * {"call": above, "put": 1 - above}[type])
 
@@ -48,15 +48,15 @@ def hull_white_european(
     short_rate = Vasicek(r0=r0, kappa=rate_kappa, theta=rate_theta, sigma=rate_sigma)
     discount, rate_variance = short_rate.discount(maturity), short_rate.integral_variance(maturity)
 
-    def transform(u):
+    def moments(u):
         gaussian = np.exp(-rate_variance * (u**2 + 0.25) / 2)
-        return gaussian * _transform(u, maturity, **variance_process)
+        return gaussian * transform(u, maturity, **variance_process)
 
     forward = spot * np.exp(-dividend_yield * maturity) / discount
-    return float(discount * _forward_value(type, forward, strike, transform))
+    return float(discount * _forward_value(type, forward, strike, moments))
 
 
-def _transform(u, maturity, *, v0, kappa, theta, sigma, rho):
+def transform(u, maturity, *, v0, kappa, theta, sigma, rho):
     """E (S_T / forward)^(1/2 + iu), arranged so that nothing is divided by sigma."""
     q = u**2 + 0.25
     b = kappa - rho * sigma * (0.5 + 1j * u)
@@ -69,9 +69,9 @@ def _transform(u, maturity, *, v0, kappa, theta, sigma, rho):
     return np.exp(from_mean - v0 * q * horizon / (2 * (1 + y)))
 
 
-def _forward_value(type, forward, strike, transform):
+def _forward_value(type, forward, strike, moments):
     """Lewis's formula for E min(S_T, strike), from which both payoffs follow."""
-    capped = strike * _invert(lambda u: transform(u) / (u**2 + 0.25), forward / strike)
+    capped = strike * _invert(lambda u: moments(u) / (u**2 + 0.25), forward / strike)
     return {"call": forward, "put": strike}[type] - capped
 
 
