@@ -17,7 +17,7 @@ LAYERS = [
     {"_pencils"},
     {"_flows"},
     {"_driver"},
-    {"_claims", "_spec"},
+    {"_claims", "_spec", "_market"},
     {"_models", "_contracts"},
     {"_pricing"},
     {"_files"},
