@@ -37,9 +37,13 @@ _HOMES = {
     "_pricing.results": ["AccuracyWarning", "Result", "Results"],
     "_pricing.price": ["price"],
     "_pricing.surface": ["Surface", "surface"],
-    "_files.job": ["read_job"],
-    "_files.contracts": ["read_contracts"],
-    "_files.curves": ["read_curve"],
+    "_files.readers": [
+        "read_job",
+        "read_contracts",
+        "read_curve",
+        "read_dividends",
+        "read_implied_vols",
+    ],
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

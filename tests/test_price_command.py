@@ -142,7 +142,10 @@ def test_books_add_to_the_job_and_a_curve_replaces_its_rate(run):
     assert list(prices) == ["contract-1", "Я", "contract-3"]
     expected = [math.exp(-0.02), 1000 * math.exp(-0.04), math.exp(-0.06)]
     assert list(prices.values()) == pytest.approx(expected, rel=2e-5)
-    assert err == "note: a.csv: ignored the column(s) `desk`\n"
+    assert err.splitlines() == [
+        "read curve.csv: 1 zero rate of 2%, at 1Y",
+        "note: a.csv: ignored the column(s) `desk`",
+    ]
 
 
 def test_an_empty_book(run):
@@ -177,7 +180,11 @@ def test_a_flag_raises_a_limit(run):
         (["--max-steps", "1.5"], "argument --max-steps: should be a valid integer"),
         (["--decimal", "dot"], "argument --decimal: must be point or comma"),
         (["--max-file-size", "1e-5"], "exceed max_file_size"),
-        (["--curve", "book.csv"], "argument --curve: a `black_scholes` model takes no curve"),
+        (["--projection-curve", "book.csv"], "a `black_scholes` model takes no projection_curve"),
+        (["--column", "a"], "argument --column: must be two names with ="),
+        (["--column", "Desk=id"], "no table was found with the heading `Desk`"),
+        (["--default", "exercize=american"], "argument --default: .* did you mean `exercise`"),
+        (["--valuation-date", "1/2/2030"], "must be a date such as"),
         (["--contracts", "none.csv", "--greeks", "x"], "2 problems\n.*\nnone.csv: cannot be read"),
         (["--output", "out.xlsx"], "must end in .csv or .json"),
         (["--output", "folder.csv"], "is a folder"),

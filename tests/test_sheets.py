@@ -138,7 +138,7 @@ def test_extra_columns_get_one_note(saved):
     assert str(note.message).endswith("number 1, " + ", ".join(f"`{name}`" for name in extras))
 
 
-@pytest.mark.parametrize("heading", ["Rate", "State", "Start date", "Nominal"])
+@pytest.mark.parametrize("heading", ["Spread", "Calendar", "State", "Start date", "Nominal"])
 def test_a_column_that_no_option_could_use_is_extra(heading, saved):
     with pytest.warns(UserWarning, match=f"ignored the column.* `{heading}`"):
         assert read_contracts(saved(written([[*ROWS[0], heading], [*ROWS[1], "1"]]))) == BOOK[:1]
@@ -161,7 +161,7 @@ def test_another_name_for_a_key_with_a_default_is_refused(heading, meant, saved)
         ("maturity", "Expiry", "maturity"),
         ("exercise", "Exercise dates", "exercise"),
         ("strike", "Strike Price", "strike"),
-        ("maturity", "Maturity (days)", "maturity"),
+        ("maturity", "Maturity date", "maturity"),
         ("type", "tpye", "type"),
         ("kind", "kinds", "kind"),
         ("id", "ids", "id"),
@@ -280,7 +280,7 @@ def test_a_cell_that_is_no_number(cell, saved):
         (CLEAN.replace("0.25 0.75", "0.25,0.75"), "row 3: has 8 cells for 7 columns"),
         ("kind,maturity,face,coupon\nbond,5,1,000,\n", "row 2: has 5 cells for 4 columns"),
         ("kind,maturity,face\nbond,1,5,\n", "row 2: has 4 cells for 3 columns"),
-        ("kind,maturity\nbond,2030-06-15\n", "row 2: column maturity: .* years from today"),
+        ("kind,maturity\nbond,2030-06-31\n", "row 2: column maturity: .* years from today"),
         (CLEAN.replace("b,", '"b,'), "row 3: a quotation mark is unmatched"),
         (CLEAN + "Total,,,1345.5\n", r"row 5 \(Total\): column kind: this key is missing"),
         (BODY.split("\n")[0] + "\n" + CLEAN, "row 1: a contract stands above the header"),
@@ -324,9 +324,18 @@ def test_a_no_break_space_in_an_id_is_a_space(saved):
         (
             read_curve,
             "time,rate\n1,1.5\n2,1.8\n",
-            r"row 2: .* read as 150%.*\(and 1 more like it\)",
+            "1.8 was read as 180%, but the values look like percentages",
         ),
-        (read_contracts, "kind,maturity,coupon\nbond,1,2\n", "column coupon: 2 was read as 200%"),
+        (
+            read_contracts,
+            "kind,maturity,coupon\nbond,1,2\nbond,2,1\n",
+            r"row 2.*column coupon: 2 was read as 200%.*\(and 1 more like it\)",
+        ),
+        (
+            read_contracts,
+            "kind,maturity,face,call_schedule\nbond,5,1000,2:101 3:100\n",
+            "101 was read as an amount of money, but looks quoted per 100 of the face 1,000.*1010",
+        ),
         (read_contracts, "kind,maturity,strike\ncap,1,1\n", "column strike: 1 was read as 100%"),
         (
             read_contracts,
@@ -368,7 +377,7 @@ def test_ten_thousand_rows(saved):
         "time,zero_rate\n0.5,0.028\n2,0.031\n",
         "0.5,0.028\n2,0.031\n",
         "6M,0.028\n2Y,0.031\n",
-        "Tenor,Yield\n6 Mo,2.8%\n2 Yr,3.1%\n",
+        "Tenor,Rate\n6 Mo,2.8%\n2 Yr,3.1%\n",
         "\n0,5;0,028\n\n2;0,031\n",
         "sep=;\nEUR curve\n\nTenor;Zero Rate\n0,5;2,8 %\n2;3,1 %\n",
         "Rate (%)\tMaturity [years]\r\n2.8\t0.5\r\n3.1\t2\r\n".encode("utf-16"),
@@ -387,12 +396,13 @@ def test_a_curve_prefers_its_own_column_names(saved):
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ("time,discount_factor\n1,0.97\n2,0.94\n", "has no header; it needs the columns time and"),
-        ("time,rate (bp)\n1,1\n", "has no header"),
+        ("time,forward\n1,0.03\n", "has the headings `time`, `forward`, but needs a column of rat"),
+        ("time,rate (days)\n1,1\n", "has the headings"),
+        ("1,2,3\n", "has no header; it needs a column of times"),
         ("time,rate\n2,0.03\n1,0.03\n", "row 3: column time: times must increase"),
         ("time,rate\n1,3.1\n", "row 2: column zero_rate: should be less than or equal to 2"),
         ("time,rate\n1,\n", "row 2: column zero_rate: this key is missing"),
-        ("time,rate\n1W,0.03\n", "row 2: column time: should be a number"),
+        ("time,rate\n1Q,0.03\n", "row 2: column time: should be a number"),
         ("time\trate\n1.125\t0\n", "row 2: column time: '1.125' is ambiguous"),
         ("time,rate,rate\n1,0.03,0.04\n", "row 1: several columns are called `rate`"),
         ("Title\n1,0.03\ntime,rate\n2,0.03\n", "row 2: a point stands above the header"),

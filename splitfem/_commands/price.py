@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from splitfem._commands import price_flags, resuming, runner
+from splitfem._commands import price_flags, price_input, resuming, runner
 from splitfem._commands.price_plots import write_plots
 from splitfem._commands.price_table import table
 from splitfem._errors import InputError
-from splitfem._files.job import assemble_job
 from splitfem._files.output import as_json, require_output, write_results
-from splitfem._files.reading import Reading, printable
+from splitfem._files.reading import printable
+from splitfem._files.varied import VariedBook, parts
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
 from splitfem._pricing.results import Result, Results
@@ -42,8 +42,11 @@ def main(arguments: Sequence[str]) -> int:
             if comm.rank == 0:
                 _show(book, results, json=flags.json)
 
-    plotted = flags.plot is None or write_plots(flags.plot, book, results, comm)
-    return exit_status(results) if plotted else runner.FAILED
+    plotted = [
+        write_plots(flags.plot, part, [results[place] for place in places], comm)
+        for places, part in (parts(book) if flags.plot else ())
+    ]
+    return exit_status(results) if all(plotted) else runner.FAILED
 
 
 def exit_status(results: Sequence[Result]) -> int:
@@ -53,26 +56,13 @@ def exit_status(results: Sequence[Result]) -> int:
 
 
 def _read(flags: Namespace, ranks: int) -> Book:
-    reading = Reading(flags.decimal, flags.encoding, flags.max_file_size)
+    reading = price_input.start_reading(flags)
     greeks: list[str] = []
     try:
         greeks = checked_greeks(flags.greeks)
     except InputError as error:
         reading.refuse("argument --greeks", str(error))
-    assembled = assemble_job(
-        flags.job,
-        reading,
-        books=flags.contracts,
-        curve=flags.curve,
-        settings=price_flags.solver_settings(flags),
-        ranks=ranks,
-    )
-    try:
-        job = reading.result(assembled, lambda note: runner.note(f"note: {note}"))
-    except InputError as error:
-        if (count := len(reading.problems)) == 1:
-            raise
-        raise InputError(f"{count:,} problems\n{error}") from None
+    job = price_input.read_job(flags, reading, price_flags.solver_settings(flags), ranks)
 
     # These create folders, so they wait until the job is known to be good.
     if flags.output is not None:
@@ -81,6 +71,8 @@ def _read(flags: Namespace, ranks: int) -> Book:
         require_writable_folder(flags.plot, "argument --plot")
     if not job.contracts:
         runner.note("note: there are no contracts to price")
+    if any(job.overrides):
+        return VariedBook(job.model, job.contracts, job.solver, greeks, job.models, job.overrides)
     return Book(job.model, job.contracts, job.solver, greeks)
 
 

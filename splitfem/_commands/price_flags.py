@@ -1,10 +1,10 @@
 """The flags of `splitfem price`."""
 
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from splitfem._commands import runner
+from splitfem._commands import price_input, runner
 from splitfem._files.reading import MAX_FILE_SIZE
 from splitfem._pricing.greeks import GREEKS
 from splitfem._pricing.solver import Solver
@@ -17,7 +17,6 @@ _LIMITS = {
     "max_memory": ("GB", "estimated memory of one solve, per rank"),
     "max_seconds": ("S", "time spent refining one contract"),
 }
-_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 
 
 def parser() -> runner.Parser:
@@ -27,14 +26,7 @@ def parser() -> runner.Parser:
         epilog="Exit status: 0 done, 2 bad input, 3 a tolerance was not reached (the results are "
         "still written), 1 a solve or something else failed.",
     )
-    parser.add_argument("job", type=Path, metavar="JOB.toml", help="the model and its contracts")
-
-    add = parser.add_argument_group("input").add_argument
-    file: dict[str, Any] = {"type": Path, "metavar": "FILE.csv"}
-    add("--contracts", action="append", default=[], help="add this book's contracts", **file)
-    add("--curve", help="zero rates, in place of the model's curve or flat rate", **file)
-    add("--decimal", type=_mark, metavar="point|comma", help="the decimal mark of CSV files")
-    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
+    price_input.add_flags(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--greeks", default="", metavar="LIST", help=f"any of {','.join(GREEKS)}")
@@ -69,9 +61,3 @@ def parser() -> runner.Parser:
 def solver_settings(flags: Namespace) -> dict[str, Any]:
     keys = ("tolerance", "scheme", "flows", *_LIMITS)
     return {key: value for key in keys if (value := getattr(flags, key)) is not None}
-
-
-def _mark(text: str) -> str:
-    if text.lower() not in _MARKS:
-        raise ArgumentTypeError(f"must be point or comma, not {text!r}")
-    return _MARKS[text.lower()]

@@ -1,64 +1,108 @@
-"""Books of contracts: read them from CSV, and give each contract its own id."""
+"""Books of contracts: read them from a sheet, and give each contract its own id."""
 
-import os
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from splitfem._contracts.contract import Contract
-from splitfem._files.cells import note_ignored, read_records
-from splitfem._files.headings import REQUIRED, book_columns, is_header
+from splitfem._files import chain_books, chains, overrides
+from splitfem._files.cells import Column, note_ignored, read_records
+from splitfem._files.defaults import supply
+from splitfem._files.headings import (
+    KEYS,
+    REQUIRED,
+    book_columns,
+    column_for,
+    is_header,
+    keys_in_use,
+)
 from splitfem._files.kinds import CONTRACTS
-from splitfem._files.names import folded, spelt, words
-from splitfem._files.reading import MAX_FILE_SIZE, Reading
+from splitfem._files.moments import counted
+from splitfem._files.names import folded, listed, spelt, words
+from splitfem._files.reading import Reading
 from splitfem._files.records import Record
-from splitfem._files.sheet import read_sheet
+from splitfem._files.series import find_column
+from splitfem._files.sheet import Layout, Sheet, read_sheet
 
 
-def read_contracts(
-    path: str | os.PathLike[str],
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    max_file_size: float = MAX_FILE_SIZE,
-) -> list[Contract]:
-    """The contracts of a CSV file whose columns are their keys. Options are as in `read_job`."""
-    reading = Reading(decimal, encoding, max_file_size)
-    records = contract_records(Path(path), reading)
-    return reading.result([contract for _, contract in built_contracts(records, reading)])
-
-
-def contract_records(path: Path, reading: Reading) -> list[Record]:
-    wanted = "a row of column names such as id, kind, type, strike, maturity"
-    if (sheet := read_sheet(path, reading, lambda cells, _: is_header(cells), wanted)) is None:
+def contract_records(
+    path: Path, reading: Reading, model_keys: Collection[str] | None
+) -> list[Record]:
+    """`model_keys` are those that a column may override, or None if there is no model."""
+    layout = Layout(
+        lambda cells, _: is_header(cells) or chain_books.is_header(cells),
+        _lacks,
+        [*KEYS, *chains.ALL_NAMES, *(model_keys or ())],
+    )
+    if (sheet := read_sheet(path, reading, layout)) is None:
         return []
-    (top, headings), *body = sheet.rows.items()
-    columns, misses = book_columns(headings, sheet.rows.values(), f"{path}: row {top}", reading)
-    note_ignored(sheet, headings, [column.place for column in columns] + [*misses], reading)
+    if chain := chain_books.as_chain(sheet, reading):
+        records = chain_books.read(chain, model_keys, reading)
+    else:
+        records = _book(sheet, model_keys, reading)
+    for record in records:
+        record.keys = {key: counted(value, reading.clock) for key, value in record.keys.items()}
+    return records
+
+
+def _lacks(cells: list[str]) -> str:
+    missing = [key for key in ("type", "strike", "maturity") if not chains.has_role(key, cells)]
+    book = [key for key in REQUIRED if not any(spelt(cell, [key]) for cell in cells)]
+    return (
+        f"{listed(book or ['id'])} for a book, or {listed(missing or ['bid'])} for an option chain"
+    )
+
+
+def _book(sheet: Sheet, model_keys: Collection[str] | None, reading: Reading) -> list[Record]:
+    path, top = sheet.path, sheet.top
+    kind = find_column("kind", ["kind"], sheet.headings)
+    kinds = [*(sheet.filled(kind.place) if kind else ()), reading.defaults.get("kind", "")]
+    in_use = keys_in_use(kinds)
+    varied = overrides.columns(sheet, in_use, model_keys, reading)
+    quoted = chain_books.bid_and_ask(sheet)
+    taken = [column.place for column in varied + quoted]
+    headings = ["" if place in taken else name for place, name in enumerate(sheet.headings)]
+    columns, misses = book_columns(headings, in_use, f"{path}: row {top}", reading)
+    note_ignored(sheet, [*taken, *(column.place for column in columns), *misses], reading)
 
     places = {column.key: column.place for column in columns}
-    absent = [key for key in REQUIRED if key not in places]
+    absent = [key for key in REQUIRED if key not in places and key not in reading.defaults]
     for key in absent:
         if key not in misses.values():
-            reading.refuse(f"{path}: row {top}", f"the column `{key}` is missing")
+            text = f"the column `{key}` is missing; --default {key}=… supplies it for all rows"
+            reading.refuse(f"{path}: row {top}", f"{text} (found {listed(filter(None, headings))})")
     if "kind" in absent:
         return []
     if "id" not in places and any("id" in words(heading) for heading in headings):
-        reading.note(path, "no column is called `id`, so the contracts are named by their places")
-    for line, cells in sheet.above.items():
-        in_kind_column = "".join(cells[places["kind"] :][:1])
-        if spelt(in_kind_column, CONTRACTS) and sum(map(bool, cells)) > 1:
+        text = "no column is called `id`, so the contracts are named by their places"
+        reading.note(path, text, harmless=True)
+    for line, cells in sheet.above.items() if kind else ():
+        if spelt("".join(cells[places["kind"] :][:1]), CONTRACTS) and sum(map(bool, cells)) > 1:
             reading.refuse(f"{path}: row {line}", f"a contract stands above the header, row {top}")
 
-    rows = {line: cells for line, cells in body if cells != headings}  # Joined files repeat it.
-    records = read_records(sheet, rows, columns, reading)
+    rows = sheet.body
+    records = read_records(sheet, rows, [*columns, *varied, *quoted], reading)
     for record, cells in zip(records, rows.values(), strict=True):
         # The header's problems are not repeated for every row.
         for key in absent + [key for at, key in misses.items() if any(cells[at : at + 1])]:
             if key not in record.keys and key != "id":
                 record.spoil(key)
+        overrides.set_aside(record, varied, reading)
+        chain_books.take_quote(record)
+        supply(record, _supplied(record, reading), reading)
         _check_foreign_cells(record)
+    if varied:
+        reading.account(path, overrides.account(varied))
     return records
+
+
+def _supplied(record: Record, reading: Reading) -> list[Column]:
+    """A default holds for the rows whose kind has its key."""
+    if not reading.defaults:
+        return []
+    kind = spelt(str(record.keys.get("kind", reading.defaults.get("kind"))), CONTRACTS)
+    own = {"kind", *(CONTRACTS[kind].model_fields if kind else ())}
+    return [column_for(key, 0) for key in reading.defaults if key in own]
 
 
 def _check_foreign_cells(record: Record) -> None:
@@ -67,7 +111,9 @@ def _check_foreign_cells(record: Record) -> None:
         return
     own = {"kind", *CONTRACTS[kind].model_fields}
     for key in [key for key in record.keys if key not in own]:
-        if key == "exercise" and kind != "bond" and folded(str(record.keys[key])) == "european":
+        if key == "quote":
+            del record.keys[key]
+        elif key == "exercise" and kind != "bond" and folded(str(record.keys[key])) == "european":
             del record.keys[key]  # True of a digital or a cap, if needless.
         elif record.spoilt.get(key, "") is not None:
             record.spoil(key, f"the kind `{kind}` has no such key; leave the cell blank")
@@ -87,9 +133,10 @@ def built_contracts(
         if name:
             record.where += f" ({name:.60})"
         elif name is not None:
-            name = f"contract-{place}"
+            name = record.name or f"contract-{place}"
             while name in taken:
                 name += "_"
+            taken.add(name)
         if name is not None:
             record.keys[_id_key(record)] = name
         if kind := record.take_kind(CONTRACTS, reading):

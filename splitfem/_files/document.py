@@ -7,11 +7,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from splitfem._files import numerals
+from splitfem._files import days, numerals
 from splitfem._files.names import folded, spelt
 from splitfem._files.reading import Reading
 from splitfem._files.text import read_text
 from splitfem._files.units import TIMES
+from splitfem._market.dates import Clock
 
 # The parser's memory grows with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"^[^#\n]*?(?:\.[^.,=#\n]++){100}", re.MULTILINE)
@@ -19,6 +20,7 @@ _DEEP_KEY = re.compile(r"^[^#\n]*?(?:\.[^.,=#\n]++){100}", re.MULTILINE)
 # Advice for a line that the parser has refused, by what it looks like.
 _SLIPS = {
     r"^[^\"']*\d ?%": 'write a percentage in quotes, as "5%"',
+    r"[=\[,]\s*\d{1,4}[-/.]\w{1,3}[-/.]\d": "write a date as 2030-06-15",
     r"[“”„‘’]": 'use straight quotes, as "call"',
     r"=\s*-?\d+,\d": "write numbers with a decimal point and without commas, and lists as [1, 2]",
     r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side, as 0.5",
@@ -43,28 +45,36 @@ def read_document(path: Path, reading: Reading) -> dict[str, Any] | None:
     return None
 
 
-def with_numbers(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: _value(key, value) for key, value in table.items()}
+def with_numbers(table: dict[str, Any], clock: Clock) -> dict[str, Any]:
+    """With numbers and tenors in quotes as numbers, or as dates if the clock has one."""
+    return {key: _value(key, value, clock) for key, value in table.items()}
 
 
 def percentages(table: dict[str, Any]) -> set[str]:
-    return {key for key, value in table.items() if "%" in reprlib.repr(value)}
+    return {key for key, value in table.items() if re.search("%|bps?'", reprlib.repr(value))}
 
 
-def _value(key: str, value: Any) -> Any:
+def _value(key: str, value: Any, clock: Clock) -> Any:
     if folded(key) == "id":
         return value
-    tenor = numerals.tenor(value.strip()) if isinstance(value, str) and spelt(key, TIMES) else None
-    return _number(value) if tenor is None else tenor
+    if isinstance(value, dict) and "values" in value:  # A parameter that changes with time.
+        return {part: _entry(value[part], part in TIMES, clock) for part in value}
+    return _entry(value, spelt(key, TIMES) is not None, clock)
 
 
-def _number(value: Any, depth: int = 0) -> Any:
+def _entry(value: Any, is_time: bool, clock: Clock, depth: int = 0) -> Any:
     if isinstance(value, list) and depth < 2:  # No key goes deeper than a matrix.
-        return [_number(entry, depth + 1) for entry in value]
+        last = len(value) - 1
+        return [
+            _entry(entry, is_time or (depth == 1 and place < last), clock, depth + 1)
+            for place, entry in enumerate(value)
+        ]
     if isinstance(value, int) and abs(value) >= 2**63:  # TOML's limit, which tomllib lacks.
         return math.inf
     if isinstance(value, str):
         text = value.strip()
+        if is_time and (tenor := days.tenor(text)):
+            return clock.counted(tenor)
         # In "1,234" a comma may be either mark, but not in "2,5%".
         mark = "," if "," in text and text.endswith("%") else "."
         if mark == "," or "," not in text:

@@ -1,23 +1,25 @@
 """Which column of a book holds which key, and which columns are near misses."""
 
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from splitfem._files import numerals
-from splitfem._files.cells import Column, without_unit
+from splitfem._files.cells import Column
 from splitfem._files.kinds import CONTRACTS
 from splitfem._files.names import folded, spelt, words
 from splitfem._files.reading import Reading
+from splitfem._files.shapes import shape
+from splitfem._files.units import SCALES, TIMES, without_unit
 
 KEYS = ["kind", *dict.fromkeys(key for kind in CONTRACTS.values() for key in kind.model_fields)]
 REQUIRED = ("kind", "maturity")
 
-# Every other column holds one number.
-_PARSERS: dict[str, numerals.Parser | None] = {
-    **dict.fromkeys(["id", "kind", "type", "knock", "underlying"]),
-    "exercise": numerals.numbers,
-    "weights": numerals.numbers,
-    "call_schedule": numerals.pairs,
+# A cell under one of these is a term of the contract, even in a book whose kinds lack the key.
+# Other keys, such as `spread` or `calendar`, are then everyday words.
+_TERMS = {
+    *("id", "kind", "type", "strike", "maturity", "exercise", "weights", "underlying", "knock"),
+    *("lower_barrier", "upper_barrier", "rebate", "payout", "face", "coupon", "frequency"),
+    *("call_schedule", "bond_maturity", "swap_maturity", "start", "notional"),
 }
 
 # To ignore one of these, where its key has no column, would price another contract.
@@ -45,43 +47,62 @@ def is_header(cells: list[str]) -> bool:
     return len(keys) >= 3 or (len(keys) == 2 and not keys.isdisjoint(REQUIRED))
 
 
+def column_for(key: str, place: int, unit: str = "") -> Column:
+    """With the parser that the key's type asks for."""
+    found = shape(key, *CONTRACTS.values())
+    parser: numerals.Parser | None = numerals.number if found.depths else None
+    if 2 in found.depths:
+        parser = numerals.triples if found.width == 3 else numerals.pairs
+    elif 1 in found.depths:
+        parser = numerals.numbers
+    return Column(key, place, parser, unit, keywords=found.words, optional=key == "quote")
+
+
 def book_columns(
-    headings: list[str], rows: Collection[list[str]], where: str, reading: Reading
+    headings: list[str], in_use: Collection[str], where: str, reading: Reading
 ) -> tuple[list[Column], dict[int, str]]:
     """The known columns, and by their places the keys that others nearly spell."""
+    known = [key for key in KEYS if key in _TERMS or key in in_use]
     columns: dict[str, Column] = {}
     misses, others = {}, []
-    for place, heading in enumerate(headings):
-        name, percent = without_unit(heading)
-        key = spelt(name, KEYS)
-        if key is None or (percent and key in _PARSERS):
+    for place, heading in sorted(enumerate(headings), key=lambda h: bool(without_unit(h[1])[1])):
+        name, unit = without_unit(heading)
+        key = spelt(name, known)
+        if key is None or (unit and not _takes(key, unit, in_use)):
             others.append(place)
-        elif key in columns:
+        elif key not in columns:
+            columns[key] = column_for(key, place, unit)
+        elif unit == columns[key].unit:
             reading.refuse(
                 where, f"columns {columns[key].place + 1} and {place + 1} are both `{key}`"
             )
             misses[place] = key
-        else:
-            parser = _PARSERS.get(key, numerals.number)
-            columns[key] = Column(key, place, parser, percent, keywords=key == "exercise")
-    absent = [key for key in _keys_in_use(columns.get("kind"), rows) if key not in columns]
-    for place in others:
-        if keys := _nearly(headings[place], absent):
+    absent = [key for key in known if key in in_use and key not in columns]
+    for place in sorted(others):
+        if keys := nearly(headings[place], absent):
             meant = " or ".join(f"`{key}`" for key in keys)
-            advice = f"did you mean {meant}? To have it ignored, give it a different name"
+            advice = (
+                f"did you mean {meant}? --column HEADING=KEY says so. To have it ignored, leave "
+                "KEY empty or give the column a different name"
+            )
             reading.refuse(f"{where}: column {headings[place]}", f"unknown column; {advice}")
             misses[place] = keys[0]
-    return list(columns.values()), misses
+    return sorted(columns.values(), key=lambda column: column.place), misses
 
 
-def _keys_in_use(kind: Column | None, rows: Collection[list[str]]) -> list[str]:
+def keys_in_use(kinds: Iterable[str]) -> list[str]:
     """Those of the book's kinds: `Start date` is an ordinary extra column in a book of options."""
-    names = {"".join(cells[kind.place :][:1]) for cells in rows} if kind else set()
-    kinds = [CONTRACTS[known] for name in names if (known := spelt(name, CONTRACTS))]
-    return [key for key in KEYS if any(key in each.model_fields for each in kinds)] or KEYS
+    known = [CONTRACTS[kind] for name in set(kinds) if (kind := spelt(name, CONTRACTS))]
+    return [key for key in KEYS if any(key in each.model_fields for each in known)] or KEYS
 
 
-def _nearly(heading: str, absent: Sequence[str]) -> list[str]:
+def _takes(key: str, unit: str, in_use: Collection[str]) -> bool:
+    if unit in SCALES:
+        return column_for(key, 0).parser is numerals.number and key not in TIMES and key in in_use
+    return key in in_use and (key in TIMES or unit == "years")
+
+
+def nearly(heading: str, absent: Sequence[str]) -> list[str]:
     """The key of which a heading is a typo, or absent keys that it rewords or adds words to."""
     name, parts = folded(heading), set(words(heading))
     if (bare := folded(without_unit(heading)[0])) in _OTHER_NAMES:
@@ -89,8 +110,17 @@ def _nearly(heading: str, absent: Sequence[str]) -> list[str]:
     if len(name) == 3 and name.startswith("id") and "id" in absent:
         return ["id"]
     # `bid` and `trade_type` are ordinary extra columns.
-    keys = {folded(key): key for key in KEYS if key != "id"}
+    keys = {
+        folded(key): key for key in KEYS if key != "id" and (key in _TERMS or _is_long(key, absent))
+    }
     if close := difflib.get_close_matches(name, keys, n=1, cutoff=0.75):
         return [keys[close[0]]]
-    wordy = [key for key in absent if key not in ("id", "kind", "type")]
+    wordy = [
+        key for key in absent if key not in ("id", "kind", "type") and (key in _TERMS or "_" in key)
+    ]
     return [key for key in wordy if parts >= set(words(key))][:1]
+
+
+def _is_long(key: str, absent: Sequence[str]) -> bool:
+    """A short key is too like other words for a typo to be told from them."""
+    return key in absent and len(key) >= 8

@@ -1,19 +1,25 @@
 """Read a job, and list everything that is wrong with it before any solving."""
 
-import os
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from splitfem._contracts.contract import Contract
+from splitfem._errors import InputError
 from splitfem._files.contracts import built_contracts, contract_records
-from splitfem._files.curves import POINTS, read_points
 from splitfem._files.document import percentages, read_document, with_numbers
+from splitfem._files.headings import KEYS
 from splitfem._files.kinds import MODELS
-from splitfem._files.reading import MAX_FILE_SIZE, Reading
+from splitfem._files.market import ousted, read_files
+from splitfem._files.names import folded, spelt
+from splitfem._files.overrides import scalar_keys
+from splitfem._files.reading import Reading
 from splitfem._files.records import Record
+from splitfem._market.conventions import ACTUAL_365, day_count_name
+from splitfem._market.dates import Clock, as_date
 from splitfem._models.model import Model
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.solver import Solver
@@ -25,29 +31,17 @@ _TOP_KEYS = ("version", "model", "contracts", "solver")
 
 @dataclass(frozen=True)
 class Job:
-    """What a job file states: `price(job.model, job.contracts, solver=job.solver)` prices it."""
+    """What a job file states: `price(job.model, job.contracts, solver=job.solver)` prices it.
+
+    `models` has the model of each contract. It differs from `model` where a row of a book
+    replaces some of its keys, and `overrides` has those.
+    """
 
     model: Model
     contracts: list[Contract]
     solver: Solver
-
-
-def read_job(
-    path: str | os.PathLike[str],
-    *,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    max_file_size: float = MAX_FILE_SIZE,
-) -> Job:
-    """Read a TOML job file. An InputError lists all its problems, one in each line.
-
-    Args:
-        decimal: "." or ",", for CSV files whose numbers leave the decimal mark in doubt.
-        encoding: The code page of files that are not Unicode; by default Windows-1252.
-        max_file_size: In megabytes.
-    """
-    reading = Reading(decimal, encoding, max_file_size)
-    return reading.result(assemble_job(Path(path), reading))
+    models: list[Model] = field(default_factory=list)
+    overrides: list[dict[str, float]] = field(default_factory=list)
 
 
 def assemble_job(
@@ -56,13 +50,15 @@ def assemble_job(
     *,
     books: Sequence[Path] = (),
     curve: Path | None = None,
+    files: Mapping[str, Mapping[str, Any]] | None = None,
     settings: Mapping[str, Any] | None = None,
     ranks: int = 1,
 ) -> Job | None:
     """The job with what the command's flags add. It is sound only if `reading` has no problems."""
     top = _top_level(path, reading)
-    model_record = _table(top["model"], f"{path}: model", reading) if "model" in top else None
-    model = _model(model_record, path.parent, curve, reading) if model_record else None
+    files = {**(files or {}), **({"curve": {"file": curve}} if curve else {})}
+    model_record = _model_table(top["model"], f"{path}: model", reading) if "model" in top else None
+    model = _model(model_record, path.parent, files, reading) if model_record else None
 
     where = f"{path}: solver"
     solver_record = _table(top.get("solver", {}), where, reading) or Record(where, {})
@@ -78,16 +74,24 @@ def assemble_job(
         solver_record.refuse(problems if sound else provable(problems, model, solver), reading)
 
     records = _listed_contracts(top.get("contracts", []), path, reading)
-    records += [record for book in books for record in contract_records(book, reading)]
-    contracts = []
-    for record, contract in built_contracts(records, reading):
-        contracts.append(contract)
-        if model is not None:
-            problems = contract_problems(model, contract, solver)
-            record.refuse(
-                problems if sound and record.valid else provable(problems, contract), reading
-            )
-    return None if model is None else Job(model, contracts, solver)
+    scalars = [] if model is None else scalar_keys(type(model))
+    records += [record for book in books for record in contract_records(book, reading, scalars)]
+    built = built_contracts(records, reading)
+    if model is None or model_record is None:
+        list(built)  # Their own problems are reported all the same.
+        return None
+    job, variants = Job(model, [], solver), dict[tuple[Any, ...], Model | None]({(): model})
+    for record, contract in built:
+        change = tuple(record.overrides.items()) if model_record.valid else ()
+        if change not in variants:
+            variants[change] = _varied(model_record, type(model), record, reading)
+        own = variants[change] or model
+        problems = contract_problems(own, contract, solver)
+        record.refuse(problems if sound and record.valid else provable(problems, contract), reading)
+        job.contracts.append(contract)
+        job.models.append(own)
+        job.overrides.append(record.overrides)
+    return job
 
 
 def _top_level(path: Path, reading: Reading) -> dict[str, Any]:
@@ -96,7 +100,7 @@ def _top_level(path: Path, reading: Reading) -> dict[str, Any]:
         return {}
     top = Record(str(path), document)
     top.respell(_TOP_KEYS, reading)
-    version = with_numbers(top.keys).get("version", VERSION)
+    version = with_numbers(top.keys, Clock()).get("version", VERSION)
     if version != VERSION or version is True:
         newer = isinstance(version, (int, float)) and version > VERSION
         advice = "it needs a newer splitfem" if newer else f"write version = {VERSION}"
@@ -113,7 +117,7 @@ def _top_level(path: Path, reading: Reading) -> dict[str, Any]:
 
 def _table(value: Any, where: str, reading: Reading) -> Record | None:
     if isinstance(value, dict):
-        return Record(where, with_numbers(value), percentages=percentages(value))
+        return Record(where, with_numbers(value, reading.clock), percentages=percentages(value))
     reading.refuse(where, f"should be one table of keys (got {reprlib.repr(value)})")
     return None
 
@@ -130,23 +134,59 @@ def _listed_contracts(value: Any, path: Path, reading: Reading) -> list[Record]:
     ]
 
 
-def _model(record: Record, folder: Path, curve: Path | None, reading: Reading) -> Model | None:
+def clock_of(record: Record, reading: Reading) -> Clock:
+    """That of a model's keys. The model's own check reports a bad day count."""
+    keys = {folded(key): value for key, value in record.keys.items()}
+    today, day_count = as_date(given := keys.get("valuationdate")), ACTUAL_365
+    if given is not None and today is None:
+        record.spoil("valuation_date")
+        text = f"should be a date such as 2030-06-15 (got {reprlib.repr(given)})"
+        record.refuse([("valuation_date", text)], reading)
+    with suppress(InputError):
+        day_count = day_count_name(keys.get("daycount", ACTUAL_365))
+    return Clock(today, day_count)
+
+
+def checked_defaults(given: Mapping[str, Any], reading: Reading) -> dict[str, str]:
+    """As the cells of a sheet would have them."""
+    defaults = {}
+    for name, value in given.items():
+        if (key := spelt(name, KEYS)) is None or key == "id":
+            advice = suggestion(name, [key for key in KEYS if key != "id"])
+            reading.refuse("argument --default", f"`{name}` is no key for all rows; {advice}")
+        elif text := " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value):
+            defaults[key] = text.strip() or text
+    return defaults
+
+
+def _model_table(table: Any, where: str, reading: Reading) -> Record | None:
+    """It sets the clock by which all other times are read."""
+    if isinstance(table, dict):
+        if today := reading.clock.valuation_date:
+            table = {key: table[key] for key in table if not spelt(key, ["valuation_date"])}
+            table["valuation_date"] = today
+        reading.clock = clock_of(dated := Record(where, dict(table)), reading)
+        if dated.spoilt:
+            table = {key: table[key] for key in table if not spelt(key, ["valuation_date"])}
+    return _table(table, where, reading)
+
+
+def _model(
+    record: Record, folder: Path, files: Mapping[str, Mapping[str, Any]], reading: Reading
+) -> Model | None:
     if (kind := record.take_kind(MODELS, reading)) is None:
         return None
     record.respell(kind.model_fields, reading)
-    files = {
-        key: folder / record.keys[key]
-        for key in POINTS
-        if key in kind.model_fields and isinstance(record.keys.get(key), str)
-    }
-    if curve is not None and "curve" in kind.model_fields:
-        files["curve"] = curve
-        record.keys.pop("rate", None)  # A flat rate is the curve that the flag replaces.
-    elif curve is not None:
-        reading.refuse("argument --curve", f"a `{kind.kind}` model takes no curve")
-    for key, file in files.items():
-        if (points := read_points(file, key, reading)) is None:
-            record.spoil(key)
-        else:
-            record.keys[key] = points
+    read_files(record, kind, folder, files, reading)
     return record.build(kind, reading)
+
+
+def _varied(base: Record, kind: type[Model], row: Record, reading: Reading) -> Model | None:
+    """The model with a row's keys in place of its own, or None after a problem."""
+    keys = base.keys
+    for key in row.overrides:
+        keys = ousted(keys, key)
+    record = Record(row.where, keys | row.overrides, row.label)
+    record.percentages = {*keys, *row.percentages}  # The job's own values have had their notes.
+    model = record.build(kind, reading)
+    return model if record.valid else None

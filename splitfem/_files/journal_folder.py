@@ -13,6 +13,7 @@ from typing import Any
 
 from splitfem._contracts.contract import Contract
 from splitfem._errors import InputError
+from splitfem._files.varied import overrides_of
 from splitfem._models.model import Model
 from splitfem._pricing.book import Book
 from splitfem._runtime.storage import replacing
@@ -130,7 +131,10 @@ def _identity(book: Book) -> dict[str, str]:
     """Limits are left out, so that a run can be resumed with higher ones."""
     parts = {
         "model": _stated(book.model),
-        "contracts": [_stated(contract) for contract in book.contracts],
+        "contracts": [
+            _stated(contract) | overrides
+            for contract, overrides in zip(book.contracts, overrides_of(book), strict=True)
+        ],
         "solver settings": {k: v for k, v in _stated(book.solver).items() if k[:4] != "max_"},
         "Greeks": list(book.greeks),
     }

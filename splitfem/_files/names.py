@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+_MOST_LISTED = 30
+
 
 def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+|%", unicodedata.normalize("NFKC", name).casefold())
@@ -20,3 +22,10 @@ def spelt(name: str, known: Iterable[str]) -> str | None:
     """The known name of which this is a spelling."""
     wanted = folded(name)
     return next((each for each in known if folded(each) == wanted), None)
+
+
+def listed(names: Iterable[str]) -> str:
+    """For a message, which a table of a thousand columns must not flood."""
+    shown = [f"`{name:.40}`" for name in names]
+    more = f" and {len(shown) - _MOST_LISTED:,} more" if len(shown) > _MOST_LISTED else ""
+    return ", ".join(shown[:_MOST_LISTED]) + more

@@ -5,11 +5,13 @@ A Parser takes the text and the decimal mark, and gives None if the two do not g
 
 import re
 from collections.abc import Callable
+from itertools import batched
 from typing import Any
 
 type Parser = Callable[[str, str], Any]
 
 MARKS = ".,"
+_SHIFTS = {"": 0, "%": 2, "bp": 4, "bps": 4}
 
 
 def _pattern(mark: str, separator: str) -> re.Pattern[str]:
@@ -19,13 +21,12 @@ def _pattern(mark: str, separator: str) -> re.Pattern[str]:
     )
     return re.compile(
         rf"(?P<sign>[+-]?)(?=[{mark}]?\d)(?P<whole>\d*+|{grouped})(?:[{mark}](?P<part>\d*+))?"
-        r"(?:[eE](?P<power>[+-]?\d{1,4}))?(?P<percent> ?%)?",
+        r"(?:[eE](?P<power>[+-]?\d{1,4}))?(?P<percent> ?%| ?bps?)?",
         re.ASCII,
     )
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_TENOR = re.compile(r"(\d{1,4}) ?(m|mo|months?|y|yrs?|years?)", re.ASCII | re.IGNORECASE)
 _BETWEEN = re.compile(r"(?:[\s;|:\[\]()]|,(?!\d)|(?<=[\])%]),)+")
 
 
@@ -35,15 +36,8 @@ def number(text: str, mark: str) -> float | None:
         return None
     whole = match["whole"].replace(match["gap"] or " ", "")
     # Moving the exponent makes 4.1% the same float as 0.041, which a division would not.
-    power = int(match["power"] or 0) - (2 if match["percent"] else 0)
+    power = int(match["power"] or 0) - _SHIFTS[(match["percent"] or "").strip()]
     return float(f"{match['sign']}{whole}.{match['part'] or ''}0e{power}")
-
-
-def tenor(text: str) -> float | None:
-    """Whole months or years, as years. Days and weeks would need a day count."""
-    if (match := _TENOR.fullmatch(text)) is None:
-        return None
-    return int(match[1]) / (12 if match[2][0] in "mM" else 1)
 
 
 def numbers(text: str, mark: str) -> list[float] | None:
@@ -55,12 +49,25 @@ def numbers(text: str, mark: str) -> list[float] | None:
     return _parsed(words, mark)
 
 
-def pairs(text: str, mark: str) -> list[tuple[float, float]] | None:
+def pairs(text: str, mark: str) -> list[tuple[float, ...]] | None:
     """Such as `2:101 3:100.5` or `[[2, 101], [3, 100.5]]`."""
+    return _grouped(text, mark, 2)
+
+
+def triples(text: str, mark: str) -> list[tuple[float, ...]] | None:
+    return _grouped(text, mark, 3)
+
+
+def is_number(text: str) -> bool:
+    return any(number(text, mark) is not None for mark in MARKS)
+
+
+def _grouped(text: str, mark: str, width: int) -> list[tuple[float, ...]] | None:
     words = _words(text)
     for flat in (_at_commas(words) if mark == "." else None, _parsed(words, mark)):
-        if flat and len(flat) % 2 == 0 and text.count(":") in (0, len(flat) // 2):
-            return list(zip(flat[::2], flat[1::2], strict=True))
+        count, rest = divmod(len(flat or ()), width)
+        if flat and not rest and text.count(":") in (0, count * (width - 1)):
+            return list(batched(flat, width))
     return None
 
 

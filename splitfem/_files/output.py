@@ -11,6 +11,7 @@ from typing import Any
 
 from splitfem._contracts.contract import Contract
 from splitfem._errors import InputError, SplitfemError
+from splitfem._files.varied import overrides_of
 from splitfem._models.model import Model
 from splitfem._pricing.book import Book
 from splitfem._pricing.results import Result, flat_columns
@@ -27,8 +28,10 @@ def as_json(book: Book, results: Sequence[Result]) -> str:
     """One object, with a line for each result."""
     head = {"format_version": VERSION, **_provenance(book)}
     rows = [
-        _json(vars(result) | {"contract": _keys(contract)})
-        for result, contract in zip(results, book.contracts, strict=True)
+        _json(vars(result) | {"contract": _keys(contract)} | overrides)
+        for result, contract, overrides in zip(
+            results, book.contracts, overrides_of(book), strict=True
+        )
     ]
     parts = [f"{_json(name)}: {_json(value)}" for name, value in head.items()]
     parts.append('"results": [' + ",".join(f"\n  {row}" for row in rows) + "\n ]")
@@ -39,6 +42,8 @@ def as_csv(book: Book, results: Sequence[Result]) -> str:
     columns = flat_columns(results)
     columns["format_version"] = [VERSION] * len(results)
     columns["contract"] = [_json(_keys(contract)) for contract in book.contracts]
+    if any(overrides := overrides_of(book)):
+        columns["overrides"] = [_json(each["overrides"]) if each else None for each in overrides]
     # Only the first row has these, or a long curve would be repeated for every contract.
     for name, value in _provenance(book).items():
         columns[name] = [None if place else _json(value) for place in range(len(results))]

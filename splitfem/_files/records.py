@@ -21,6 +21,8 @@ class Record:
         origins: Where keys come from that the file did not give, such as flags.
         spoilt: Keys whose values could not be read, with the reason unless it is already reported.
         percentages: Keys whose values were written with a percent sign.
+        overrides: The keys of the model that a book's row replaces.
+        name: The id for a contract that has none.
     """
 
     where: str
@@ -29,6 +31,8 @@ class Record:
     origins: dict[str, str] = field(default_factory=dict)
     spoilt: dict[str, str | None] = field(default_factory=dict)
     percentages: set[str] = field(default_factory=set)
+    overrides: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
     valid: bool = True
 
     def spoil(self, key: str, reason: str | None = None) -> None:
@@ -37,7 +41,8 @@ class Record:
     def refuse(self, problems: Iterable[tuple[str, str]], reading: Reading) -> None:
         for key, text in problems:
             own = f"{self.where}: {self.label}{key}" if key else self.where
-            reading.refuse(self.origins.get(key, own), text)
+            origin = self.origins.get(key)  # One flag may be at fault in every row.
+            reading.refuse(origin or own, text, f"{origin}: {text}" if origin else "")
 
     def respell(self, known: Collection[str], reading: Reading) -> None:
         """Give the keys their proper spelling."""
@@ -64,7 +69,7 @@ class Record:
         self.refuse([("kind", text)], reading)
         return None
 
-    def build[S: Spec](self, kind: type[S], reading: Reading) -> S:
+    def build[S: Spec](self, kind: type[S], reading: Reading, *, doubting: bool = True) -> S:
         """The spec, or a sketch of it if the record turns out not to be `valid`."""
         self.respell(kind.model_fields, reading)
         try:
@@ -74,6 +79,6 @@ class Record:
             problems = [each for each in error.problems if each[0] not in self.spoilt]
             self.refuse([(key, why) for key, why in self.spoilt.items() if why] + problems, reading)
             return sketch(kind, self.keys)
-        for key, text in doubts(spec, self.percentages):
+        for key, text in doubts(spec, self.percentages) if doubting else ():
             reading.note(f"{self.where}: {self.label}{key}", text, topic=f"{kind.__name__} {key}")
         return spec

@@ -1,14 +1,18 @@
-"""Find the table in a CSV file: its delimiter, its header and its rows."""
+"""Find the table in a CSV file or a workbook: its delimiter, its header and its rows."""
 
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from splitfem._files import numerals
+from splitfem._files.names import folded, listed, spelt
 from splitfem._files.reading import Reading
-from splitfem._files.text import read_text
+from splitfem._files.text import Unreadable, as_text, read_bytes
+from splitfem._files.units import without_unit
+from splitfem._files.workbook import Grid, is_workbook, read_workbook
 
 # The comma is last because it is also a decimal mark.
 _DELIMITERS = "\t;|,"
@@ -19,45 +23,155 @@ _LONGEST_CELL = 2**31 - 1
 
 
 @dataclass(frozen=True)
+class Layout:
+    """What a reader looks for.
+
+    Args:
+        starts_table: Gets a line's cells, and whether it is the first line to have any.
+        lacks: What a table with these headings still needs.
+        keys: The names that the user may give to headings.
+    """
+
+    starts_table: Callable[[list[str], bool], bool]
+    lacks: Callable[[list[str]], str]
+    keys: Collection[str]
+
+
+@dataclass(frozen=True)
 class Sheet:
     """`rows` are those that are not blank, by their line, from the one that starts the table.
 
-    `above` holds the lines before it.
+    `above` holds the lines before it. `headings` is that row with the names that the user gave,
+    and `mapped` has their places.
     """
 
     path: Path
     delimiter: str
     above: dict[int, list[str]]
     rows: dict[int, list[str]]
+    headings: list[str] = field(default_factory=list)
+    mapped: set[int] = field(default_factory=set)
+
+    @property
+    def top(self) -> int:
+        return next(iter(self.rows))
+
+    @property
+    def body(self) -> dict[int, list[str]]:
+        """Without the header, which joined files repeat."""
+        header = self.rows[self.top]
+        return {line: cells for line, cells in self.rows.items() if cells != header}
+
+    def filled(self, place: int) -> list[str]:
+        return [cells[place] for cells in self.body.values() if any(cells[place : place + 1])]
 
 
-def read_sheet(
-    path: Path, reading: Reading, starts_table: Callable[[list[str], bool], bool], wanted: str
-) -> Sheet | None:
-    """`starts_table` gets a line's cells, and whether it is the first line to have any."""
-    if (text := read_text(path, reading)) is None:
+def read_sheet(path: Path, reading: Reading, layout: Layout) -> Sheet | None:
+    """`book.xlsx#EUR` names one sheet of a workbook."""
+    file, name = path, None
+    if match := re.fullmatch(r"(.*\.xls[xm])#(.+)", path.name, re.IGNORECASE):
+        file, name = path.with_name(match[1]), match[2]
+    limit = csv.field_size_limit(_LONGEST_CELL)  # A long schedule passes the default.
+    try:
+        if is_workbook(data := read_bytes(file, reading)):
+            grids = read_workbook(data, name, reading.max_file_size)
+            sheet = _from_workbook(grids, path, reading, layout)
+        else:
+            sheet = _from_text(as_text(data, path, reading), path, reading, layout)
+    except (Unreadable, csv.Error) as error:
+        reading.refuse(path, str(error))
         return None
+    finally:
+        csv.field_size_limit(limit)
+    given = sheet.rows[sheet.top]
+    sheet.headings.extend(_renamed(given, reading, layout))
+    for place, heading in enumerate(given):
+        if (entry := _entry(heading, reading, layout)) is not None:
+            reading.mapped.add(entry)
+        if entry is not None or sheet.headings[place] != heading:
+            sheet.mapped.add(place)
+    return sheet
+
+
+def _from_text(text: str, path: Path, reading: Reading, layout: Layout) -> Sheet:
     lines = text.split("\n", _MOST_TITLE_LINES)
     delimiters = _DELIMITERS
     if declared := _DECLARATION.match(lines[0]):
         delimiters, lines[0] = declared[1], ""
+    seen: Grid = []
+    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        splits = {delimiter: _cells(line, delimiter) for delimiter in delimiters}
+        for delimiter, cells in splits.items():
+            if layout.starts_table(_renamed(cells, reading, layout), not seen):
+                above = {i + 1: _cells(lines[i], delimiter) for i in range(start)}
+                rows = dict(_rows("\n".join(lines[start:]), delimiter, start))
+                return _checked(Sheet(path, delimiter, above, rows), reading)
+        if line.strip(_DELIMITERS + ' "'):
+            seen.append(max(splits.values(), key=len))
+    raise Unreadable(_unknown(seen, reading, layout))
 
-    limit = csv.field_size_limit(_LONGEST_CELL)  # A long schedule passes the default.
-    try:
-        first = True
-        for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
-            for delimiter in delimiters:
-                if starts_table(_cells(line, delimiter), first):
-                    above = {i + 1: _cells(lines[i], delimiter) for i in range(start)}
-                    rows = dict(_rows("\n".join(lines[start:]), delimiter, start))
-                    return _checked(Sheet(path, delimiter, above, rows), reading)
-            first = first and not line.strip(_DELIMITERS + ' "')
-        reading.refuse(path, f"{'is empty' if first else 'has no header'}; it needs {wanted}")
-    except csv.Error as error:
-        reading.refuse(path, str(error))
-    finally:
-        csv.field_size_limit(limit)
+
+def _from_workbook(grids: dict[str, Grid], path: Path, reading: Reading, layout: Layout) -> Sheet:
+    found = {}
+    for title, grid in grids.items():
+        rows = [(line, cells) for line, cells in enumerate(grid, start=1) if any(cells)]
+        # A table may stand anywhere on its sheet.
+        margin = min((list(map(bool, cells)).index(True) for _, cells in rows), default=0)
+        rows = [(line, _trimmed(cells[margin:])) for line, cells in rows]
+        for start, (_, cells) in enumerate(rows[:_MOST_TITLE_LINES]):
+            if layout.starts_table(_renamed(cells, reading, layout), start == 0):
+                found[title] = Sheet(path, "", dict(rows[:start]), dict(rows[start:]))
+                break
+    if len(found) > 1:
+        advice = f"name one, as in {path.name}#{next(iter(found))}"
+        raise Unreadable(f"has such a table on each of the sheets {listed(found)}; {advice}")
+    if not found:
+        seen = [cells for grid in grids.values() for cells in grid if any(cells)]
+        raise Unreadable(_unknown(seen[:_MOST_TITLE_LINES], reading, layout))
+    return found.popitem()[1]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(place for place, cell in enumerate(cells, start=1) if cell)]
+
+
+def _entry(heading: str, reading: Reading, layout: Layout) -> str | None:
+    """The entry of the user's map that applies. Other entries may be meant for other files."""
+    for entry, key in reading.columns.items():
+        meant = folded(entry) in (folded(heading), folded(without_unit(heading)[0]))
+        if heading and meant and (not key or spelt(without_unit(key)[0], layout.keys)):
+            return entry
     return None
+
+
+def _renamed(cells: list[str], reading: Reading, layout: Layout) -> list[str]:
+    """A heading keeps its unit unless it is given one, and ousts others of its new name."""
+    if not reading.columns:
+        return cells
+    new = {}
+    for place, heading in enumerate(cells):
+        if (entry := _entry(heading, reading, layout)) is not None:
+            key, unit = reading.columns[entry], without_unit(heading)[1]
+            new[place] = f"{key} ({unit})" if key and unit and not without_unit(key)[1] else key
+    taken = [without_unit(key)[0] for key in new.values()]
+    return [
+        new.get(place, "" if spelt(without_unit(heading)[0], taken) else heading)
+        for place, heading in enumerate(cells)
+    ]
+
+
+def _unknown(lines: Grid, reading: Reading, layout: Layout) -> str:
+    """The likeliest header is the widest line of words."""
+    wordy = [cells for cells in lines if not any(map(numerals.is_number, cells))]
+    header = max(wordy, key=lambda cells: sum(map(bool, cells)), default=[])
+    if len(names := [cell for cell in header if cell]) < 2:
+        return f"{'has no header' if lines else 'is empty'}; it needs {layout.lacks([])}"
+    reading.mapped |= {entry for name in names if (entry := _entry(name, reading, layout))}
+    return (
+        f"has the headings {listed(names)}, but needs "
+        f"{layout.lacks(_renamed(header, reading, layout))}; "
+        "--column HEADING=KEY says what a column holds"
+    )
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

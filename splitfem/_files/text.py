@@ -24,27 +24,32 @@ _WINDOWS_1252 = {
 }
 
 
-class _Unreadable(Exception):
+class Unreadable(Exception):
     pass
 
 
 def read_text(path: Path, reading: Reading) -> str | None:
-    """The text with plain line ends, or None after a problem."""
-    reading.paths.append(path)
+    """The text, or None after a problem."""
     try:
-        text = _decoded(_bytes(path, reading.max_file_size), path, reading)
-    except _Unreadable as error:
+        return as_text(read_bytes(path, reading), path, reading)
+    except Unreadable as error:
         reading.refuse(path, str(error))
         return None
+
+
+def as_text(data: bytes, path: Path, reading: Reading) -> str:
+    """With plain line ends."""
+    text = _decoded(data, path, reading)
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        reading.refuse(path, f"is not a text file: line {line} has a NUL byte")
-        return None
+        raise Unreadable(f"is not a text file: line {line} has a NUL byte")
     return text
 
 
-def _bytes(path: Path, megabytes: float) -> bytes:
+def read_bytes(path: Path, reading: Reading) -> bytes:
+    reading.paths.append(path)
+    megabytes = reading.max_file_size
     data, limit = bytearray(), megabytes * 1e6
     try:
         with path.open("rb") as file:
@@ -53,9 +58,9 @@ def _bytes(path: Path, megabytes: float) -> bytes:
                 data += chunk
                 size = max(size, len(data))
     except (OSError, ValueError) as error:
-        raise _Unreadable(f"cannot be read ({getattr(error, 'strerror', error)})") from None
+        raise Unreadable(f"cannot be read ({getattr(error, 'strerror', error)})") from None
     if size > limit:
-        raise _Unreadable(
+        raise Unreadable(
             f"its {size / 1e6:.4g} MB, with an estimated {size * _MEMORY_PER_BYTE / 1e9:.3g} GB of "
             f"memory, exceed max_file_size = {megabytes:g} MB (--max-file-size raises it)"
         )
@@ -64,7 +69,10 @@ def _bytes(path: Path, megabytes: float) -> bytes:
 
 def _decoded(data: bytes, path: Path, reading: Reading) -> str:
     if data.startswith(_WORKBOOKS):
-        raise _Unreadable("is a workbook or an archive, not text; save the sheet as CSV")
+        raise Unreadable(
+            "is a workbook or an archive, not text; a table can be read from CSV or from an "
+            ".xlsx file without a password"
+        )
     encoding = _wide_encoding(data)
     if encoding is None:
         text = data.decode("utf-8", "surrogateescape")
@@ -81,7 +89,7 @@ def _decoded(data: bytes, path: Path, reading: Reading) -> str:
     try:
         return data.decode(encoding)
     except UnicodeError as error:
-        raise _Unreadable(f"is not {encoding} text ({error})") from None
+        raise Unreadable(f"is not {encoding} text ({error})") from None
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -1,0 +1,93 @@
+"""The keys of a model that may name a file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from splitfem._files.curves import read_zero_rates
+from splitfem._files.dividends import read_payments
+from splitfem._files.reading import Reading
+from splitfem._files.records import Record
+from splitfem._files.source import CurveSource, Source
+from splitfem._files.volatilities import read_vol_curve, read_vol_grid
+from splitfem._models.model import Model
+
+# In the order of reading: swap rates for the projection curve need the curve that discounts.
+CURVES = ("curve", "projection_curve", "dividend_curve")
+FILES = (*CURVES, "cash_dividends", "proportional_dividends", "vol_curve", "implied_vols")
+
+# Keys that say the same thing in two ways, so that a flag or a column for one ousts the other.
+_ALTERNATIVES = (
+    ("rate", "curve"),
+    ("dividend_yield", "dividend_curve"),
+    ("vol", "vol_curve", "implied_vols"),
+    ("leverage", "implied_vols"),
+)
+
+
+def ousted(keys: Mapping[str, Any], by: str) -> dict[str, Any]:
+    """The keys that remain when `by` is given anew."""
+    gone = {key for group in _ALTERNATIVES if by in group for key in group}
+    return {key: value for key, value in keys.items() if key not in gone}
+
+
+def read_files(
+    record: Record,
+    kind: type[Model],
+    folder: Path,
+    flags: Mapping[str, Mapping[str, Any]],
+    reading: Reading,
+) -> None:
+    """Put the files' contents in place of their names. `flags` has, by key, a source's keys."""
+    for key in FILES:
+        given, flag = record.keys.get(key), f"argument --{key.replace('_', '-')}"
+        stated = dict(flags.get(key, {}))
+        if key not in kind.model_fields:
+            if stated:
+                reading.refuse(flag, f"a `{kind.kind}` model takes no {key}")
+            continue
+        table = {"file": given} if isinstance(given, str) else given
+        if "file" in stated:
+            record.keys, table = ousted(record.keys, key), {}
+        elif not isinstance(table, dict):
+            if stated:
+                reading.refuse(f"{flag}-{next(iter(stated))}", f"needs a {key} from a file")
+            continue
+        options = Record(f"{record.where}: {key}", table)
+        options.respell(CurveSource.model_fields, reading)
+        if isinstance(options.keys.get("file"), str):
+            options.keys["file"] = folder / options.keys["file"]
+        options.keys |= stated
+        options.origins = {name: f"{flag}-{name.replace('_', '-')}" for name in stated}
+        source = options.build(CurveSource if key in CURVES else Source, reading)
+        value = None
+        if options.valid:
+            with reading.one_file(f"{options.where}: columns", source.columns, source.date_order):
+                value = _read(source, key, record.keys, reading)
+        if value is None:
+            record.spoil(key)
+        else:
+            record.keys[key] = value
+
+
+def _read(source: Source, key: str, model: Mapping[str, Any], reading: Reading) -> Any:
+    if isinstance(source, CurveSource):
+        discounting = _discounting(model, reading) if key == "projection_curve" else None
+        return read_zero_rates(source, key, reading, discounting)
+    if key == "implied_vols":
+        spot = model.get("spot")
+        return read_vol_grid(source, reading, spot if isinstance(spot, int | float) else None)
+    if key == "vol_curve":
+        return read_vol_curve(source, reading)
+    return read_payments(source, key, reading)
+
+
+def _discounting(model: Mapping[str, Any], reading: Reading) -> list[tuple[float, float]] | None:
+    """None if the model has no sound curve, which its own check will report."""
+    try:
+        points = model["curve"] if "curve" in model else [(1.0, model["rate"])]
+        curve = [(float(reading.clock.years(time)), float(rate)) for time, rate in points]
+    except (KeyError, TypeError, ValueError):
+        return None
+    times = [time for time, _ in curve]
+    return curve if times == sorted(set(times)) and 0 < max(times, default=0) <= 200 else None
