@@ -3,6 +3,7 @@ BIN := .venv/bin
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)
 RANKS ?= $(if $(filter 1,$(CORES)),1,2)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+KERNELS := $(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
 
 .PHONY: cir2 test lint bench
 
@@ -26,7 +27,7 @@ bench: .venv/installed-dev
 $(BIN)/pip:
 	python="$$(PYTHON="$(PYTHON)" sh scripts/find-python)" && "$$python" -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/pip
 	$(INSTALL) -e .
 	touch $@
 

@@ -1,0 +1,248 @@
+# Time steps that solve along one axis at a time: the modified Craig–Sneyd scheme, of order two.
+#
+# With P the product over the axes of 1 − θ h Aᵢ, and A₀ the mixed terms, a step is
+#     Δ = P⁻¹ h A u,    u ← u + P⁻¹ (h A u + θ h A₀ Δ + (½ − θ) h A Δ).
+# The first axis is solved last, and that solve keeps u between its obstacles. The other axes see
+# the obstacles through the last known push, as in Ikonen and Toivanen's splitting.
+
+# By dimension: L-stable in one, and the least stable values of in 't Hout and Mishra beyond.
+cdef double[5] THETA = [0, 1 - sqrt(0.5), 1.0 / 3, 6.0 / 13, 54.0 / 91]
+
+
+cdef class Alternating:
+    """The work arrays for a generator's steps."""
+
+    cdef Generator generator
+    cdef Line crossing
+    cdef Py_ssize_t size, rays
+    cdef double[::1] store
+    cdef double* factors[MOST_AXES]
+    cdef double *lanes, *explicit, *change, *right, *inverse, *ray_work
+    cdef double theta
+
+    def __init__(self, Generator generator):
+        cdef Line line
+        cdef Py_ssize_t offsets[MOST_AXES]
+        cdef Py_ssize_t total = 0, longest = 0, size = generator.size
+        cdef int axis
+        self.generator, self.size, self.theta = generator, size, THETA[generator.dimension]
+        self.crossing = generator._lines[0]
+        self.rays = size // self.crossing.size
+        for axis in range(generator.dimension):
+            line = generator._lines[axis]
+            offsets[axis], longest = total, max(longest, line.size)
+            total += line.entries * (1 if size == line.size else size // line.size + LANES)
+        self.store = np.empty(
+            total + LANES * longest + 4 * size + 6 * self.crossing.size + self.crossing.entries
+        )
+        for axis in range(generator.dimension):
+            self.factors[axis] = &self.store[offsets[axis]]
+        self.lanes = &self.store[total]
+        self.explicit = self.lanes + LANES * longest
+        self.change, self.right = self.explicit + size, self.explicit + 2 * size
+        self.inverse, self.ray_work = self.explicit + 3 * size, self.explicit + 4 * size
+
+    cdef void _starts(self, int axis, Py_ssize_t first, Py_ssize_t* starts) noexcept nogil:
+        """Where a block of rays begins. A short last block repeats its last ray."""
+        cdef Py_ssize_t n = (<Line> self.generator.line[axis]).size, l
+        cdef Py_ssize_t inner = self.generator.inner[axis], count = self.size // n
+        cdef Py_ssize_t within = first % inner, start = first // inner * n * inner + within
+        for l in range(LANES):
+            starts[l] = start
+            if first + l + 1 < count:
+                within, start = within + 1, start + 1
+                if within == inner:
+                    within, start = 0, start + (n - 1) * inner
+
+    cdef void _factorise(self, const double* c, double step, bint singly) noexcept nogil:
+        """With `singly`, the rays of the first axis are only assembled, each by itself."""
+        cdef int d = self.generator.dimension, axis, entries
+        cdef Py_ssize_t size = self.size, first, stride
+        cdef Py_ssize_t starts[LANES]
+        cdef const double *discount, *drift, *noise
+        cdef double* matrix
+        for axis in range(d):
+            entries, stride = (<Line> self.generator.line[axis]).entries, self.generator.inner[axis]
+            discount = NULL if axis else c
+            drift, noise = c + (1 + axis) * size, c + (1 + d + axis) * size
+            if axis == 0 and (singly or d == 1):
+                for first in range(self.rays):
+                    matrix = self.factors[0] + first * entries
+                    assemble_band(
+                        self.crossing, <One*> matrix, step, discount, drift, noise, &first, stride
+                    )
+                if not singly:
+                    factorise_band(self.crossing, <One*> self.factors[0])
+                continue
+            first = 0
+            while first < size // (<Line> self.generator.line[axis]).size:
+                self._starts(axis, first, starts)
+                matrix = self.factors[axis] + first * entries
+                assemble_band(
+                    <Line> self.generator.line[axis], <Several*> matrix, step, discount, drift,
+                    noise, starts, stride,
+                )
+                factorise_band(<Line> self.generator.line[axis], <Several*> matrix)
+                first += LANES
+
+    cdef void _solve(self, int axis, double* x, bint transposed) noexcept nogil:
+        cdef Py_ssize_t n = (<Line> self.generator.line[axis]).size, first = 0, i, l
+        cdef Py_ssize_t stride = self.generator.inner[axis]
+        cdef Py_ssize_t starts[LANES]
+        cdef Several *matrix, *lanes = <Several*> self.lanes
+        if n == self.size:
+            if transposed:
+                solve_band_transposed(self.crossing, <One*> self.factors[0], <One*> x)
+            else:
+                solve_band(self.crossing, <One*> self.factors[0], <One*> x)
+            return
+        while first < self.size // n:
+            self._starts(axis, first, starts)
+            matrix = <Several*> (self.factors[axis] + first * (<Line> self.generator.line[axis]).entries)
+            for i in range(n):
+                for l in range(LANES):
+                    lanes[i].lane[l] = x[starts[l] + i * stride]
+            if transposed:
+                solve_band_transposed(<Line> self.generator.line[axis], matrix, lanes)
+            else:
+                solve_band(<Line> self.generator.line[axis], matrix, lanes)
+            for i in range(n):
+                for l in range(LANES):
+                    x[starts[l] + i * stride] = lanes[i].lane[l]
+            first += LANES
+
+    cdef void _solve_contact(
+        self, const double* u, const double* floor, const double* ceiling, double* push, double step,
+        double slack, int* ways,
+    ) noexcept nogil:
+        """The change along the first axis. `push` is a rate, and is already part of `change`."""
+        cdef Py_ssize_t n = self.crossing.size, rays = self.rays, first, i, node
+        cdef double rate = 1 / step
+        cdef Ray ray
+        ray.right, ray.floor, ray.ceiling = self.ray_work, self.ray_work + n, self.ray_work + 2 * n
+        ray.x, ray.push, ray.work = self.ray_work + 3 * n, self.ray_work + 4 * n, self.ray_work + 5 * n
+        ray.slack = slack
+        for first in range(rays):
+            ray.matrix = self.factors[0] + first * self.crossing.entries
+            ray.inverse = self.inverse + first * n
+            for i in range(n):
+                node = first + i * rays
+                ray.right[i], ray.push[i] = self.change[node] - step * push[node], push[node]
+                ray.floor[i], ray.ceiling[i] = floor[node] - u[node], ceiling[node] - u[node]
+            solve_contact(self.crossing, &ray, ways + first, ways + rays + first)
+            for i in range(n):
+                node = first + i * rays
+                self.change[node] = ray.x[i]
+                push[node] = (
+                    rate * ray.push[i] if ray.x[i] <= ray.floor[i] or ray.x[i] >= ray.ceiling[i] else 0
+                )
+
+    def advance(
+        self, double[:, ::1] values, const double[:, :, ::1] coefficients, const double[::1] steps,
+        obstacles=None, double slack=0, planes=(), given=None, record=None,
+    ):
+        """Take steps of the given sizes in place, on values[state, node].
+
+        Args:
+            coefficients: As [step, row, node]; a single step stands for all.
+            obstacles: As [step, floor or ceiling, state, node], at the end of each step; a single
+                step stands for all.
+            slack: By how much a node may miss its complementarity condition.
+            planes, given: Nodes of the first axis whose coefficients are zero, and their values
+                after each step, as [step, state, plane, ray].
+            record: Receives the values after each step, as [step, state, node].
+        """
+        cdef const double[:, :, :, ::1] limits = obstacles, fixed = given
+        cdef double[:, :, ::1] history = record
+        cdef bint bounded = obstacles is not None, recorded = record is not None
+        cdef Py_ssize_t size = self.size, rays = self.rays, states = values.shape[0], n, ray
+        cdef int count = len(planes), d = self.generator.dimension, index, state, stage, axis, k
+        cdef int plane[2]
+        self._require(values, coefficients, steps.shape[0])
+        for k in range(count):
+            plane[k] = planes[k]
+        cdef double[:, ::1] pushes = np.zeros((states, size)) if bounded else None
+        cdef int[::1] ways = np.zeros(2 * rays, np.intc)
+        cdef const double *c, *floor = NULL, *ceiling = NULL
+        cdef double *u, *push = NULL, *change = self.change, *explicit = self.explicit
+        cdef double h, theta = self.theta
+        with nogil:
+            for index in range(steps.shape[0]):
+                h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
+                if index == 0 or coefficients.shape[0] > 1 or h != steps[index - 1]:
+                    self._factorise(c, theta * h, bounded)
+                    for ray in range(rays):
+                        ways[rays + ray] = -1
+                for state in range(states):
+                    u = &values[state, 0]
+                    memset(explicit, 0, size * sizeof(double))
+                    self.generator.add(c, u, h, h, explicit)
+                    for k in range(count):
+                        for ray in range(rays):
+                            n = plane[k] * rays + ray
+                            explicit[n] = fixed[index, state, k, ray] - u[n]
+                    if bounded:
+                        floor = &limits[index % limits.shape[0], 0, state, 0]
+                        ceiling = &limits[index % limits.shape[0], 1, state, 0]
+                        push = &pushes[state, 0]
+                        for n in range(size if index == 0 else 0):
+                            if u[n] <= floor[n] + slack and explicit[n] < 0 or (
+                                u[n] >= ceiling[n] - slack and explicit[n] > 0
+                            ):
+                                push[n] = -explicit[n] / h
+                    for stage in range(2):
+                        if stage:
+                            self.generator.add(c, change, (0.5 - theta) * h, 0.5 * h, explicit)
+                        if bounded:
+                            for n in range(size):
+                                change[n] = explicit[n] + h * push[n]
+                        else:
+                            memcpy(change, explicit, size * sizeof(double))
+                        for axis in range(d - 1, bounded - 1, -1):
+                            self._solve(axis, change, False)
+                        if bounded:
+                            self._solve_contact(u, floor, ceiling, push, h, slack, &ways[0])
+                    for n in range(size):
+                        u[n] += change[n]
+                    if recorded:
+                        memcpy(&history[index, state, 0], u, size * sizeof(double))
+
+    def retreat(
+        self, double[:, ::1] duals, const double[:, :, ::1] coefficients, const double[::1] steps,
+        record=None,
+    ):
+        """The transpose of `advance` without obstacles or given values: its last step comes first.
+
+        `record` receives the duals that each step starts from, as [step, state, node].
+        """
+        cdef double[:, :, ::1] history = record
+        cdef bint recorded = record is not None
+        cdef Py_ssize_t size = self.size, n
+        cdef int last = steps.shape[0] - 1, index, state, axis
+        cdef const double* c
+        cdef double *first = self.change, *second = self.explicit
+        cdef double h, theta = self.theta
+        self._require(duals, coefficients, last + 1)
+        with nogil:
+            for index in range(last, -1, -1):
+                h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
+                if index == last or coefficients.shape[0] > 1 or h != steps[index + 1]:
+                    self._factorise(c, theta * h, False)
+                for state in range(duals.shape[0]):
+                    if recorded:
+                        memcpy(&history[index, state, 0], &duals[state, 0], size * sizeof(double))
+                    memcpy(first, &duals[state, 0], size * sizeof(double))
+                    for axis in range(self.generator.dimension):
+                        self._solve(axis, first, True)
+                    memset(second, 0, size * sizeof(double))
+                    self.generator.add_transposed(c, first, (0.5 - theta) * h, 0.5 * h, second)
+                    for axis in range(self.generator.dimension):
+                        self._solve(axis, second, True)
+                    for n in range(size):
+                        second[n] += first[n]
+                    self.generator.add_transposed(c, second, h, h, &duals[state, 0])
+
+    cdef _require(self, double[:, ::1] values, const double[:, :, ::1] coefficients, int steps):
+        self.generator._require(coefficients.shape[1], coefficients.shape[2], values.shape[1])
+        if coefficients.shape[0] not in (1, steps):
+            raise ValueError("the coefficients do not fit the steps")

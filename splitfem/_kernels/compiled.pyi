@@ -1,0 +1,76 @@
+from collections.abc import Sequence
+
+from splitfem._arrays import Array
+
+class Line:
+    degree: int
+    cells: int
+    size: int
+    edges: Array
+    nodes: Array
+    weights: Array
+    def __init__(self, edges: Array, degree: int) -> None: ...
+    def functional(self, x: float, order: int) -> Array: ...
+    def stencil(self, x: Array) -> tuple[Array, Array]: ...
+    def matrices(self) -> Array: ...
+
+class Generator:
+    dimension: int
+    size: int
+    def __init__(self, lines: Sequence[Line], pairs: Sequence[tuple[int, int]]) -> None: ...
+    def apply(self, coefficients: Array, u: Array, transposed: bool = ...) -> Array: ...
+    def close_ends(self, coefficients: Array, logarithmic: Sequence[bool]) -> None: ...
+    def cell_matrices(self, coefficients: Array) -> tuple[Array, Array]: ...
+
+class Dissection:
+    size: int
+    entries: int
+    flops: float
+    def __init__(self, cells: Sequence[int], degrees: Sequence[int]) -> None: ...
+    def factorise(self, mass: Array, stiffness: Array, shift: complex) -> Array | None: ...
+    def solve(self, factors: Array, values: Array, transposed: bool = ...) -> None: ...
+
+class Alternating:
+    def __init__(self, generator: Generator) -> None: ...
+    def advance(
+        self,
+        values: Array,
+        coefficients: Array,
+        steps: Array,
+        obstacles: Array | None = ...,
+        slack: float = ...,
+        planes: Sequence[int] = ...,
+        given: Array | None = ...,
+        record: Array | None = ...,
+    ) -> None: ...
+    def retreat(
+        self, duals: Array, coefficients: Array, steps: Array, record: Array | None = ...
+    ) -> None: ...
+
+def evaluate(
+    lines: Sequence[Line], values: Array, points: Array, orders: Sequence[int]
+) -> Array: ...
+def gather(values: Array, rays: Array, starts: Array, weights: Array) -> Array: ...
+def scatter(values: Array, rays: Array, starts: Array, weights: Array, amounts: Array) -> None: ...
+def find_roots(line: Line, switches: Sequence[Array]) -> tuple[Array, Array, bool]: ...
+def cut_cells(
+    line: Line, rays: int, places: Array, roots: Array, all_cells: bool
+) -> tuple[Array, Array, Array, Array, Array]: ...
+def exponential(
+    tree: Dissection,
+    factors: Array,
+    values: Array,
+    time_over_shift: complex,
+    scale: Array,
+    tolerance: float,
+    expected: int,
+    largest: int,
+    transposed: bool = ...,
+    mass: tuple[Array, Array, Array] | None = ...,
+) -> int: ...
+def quantile_paths(
+    x: Array, drift: Array, variance: Array, durations: Array, start: float, quantiles: Array
+) -> Array: ...
+def count_cells(
+    lower: float, upper: float, zones: Array, largest: float, most: int
+) -> tuple[Array, Array, float]: ...

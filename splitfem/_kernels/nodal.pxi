@@ -1,0 +1,227 @@
+# The generator on a tensor grid, from its coefficients at the nodes.
+#
+# Coefficients are rows: the discount; the drift along each axis; half the variance along each axis;
+# and the covariance of each pair of axes that is listed. The generator is the sum of each row times
+# its weak derivative, so no coefficient is ever differentiated.
+
+cdef enum:
+    MOST_PAIRS = 6
+
+
+cdef class Generator:
+    """Applies the generator without a matrix, and assembles it cell by cell."""
+
+    cdef readonly int dimension
+    cdef readonly Py_ssize_t size
+    cdef int pairs
+    cdef int pair[MOST_PAIRS][2]
+    cdef Py_ssize_t inner[MOST_AXES]
+    cdef void* line[MOST_AXES]
+    cdef object _lines
+    cdef double[:, ::1] work
+
+    def __init__(self, lines, pairs):
+        self._lines, self.dimension, self.pairs, self.size = tuple(lines), len(lines), len(pairs), 1
+        if not 1 <= self.dimension <= MOST_AXES:
+            raise ValueError("a grid has 1 to 4 axes")
+        for axis in range(self.dimension - 1, -1, -1):
+            self.line[axis], self.inner[axis] = <void*> <Line?> lines[axis], self.size
+            self.size *= lines[axis].size
+        for number_, (one, other) in enumerate(pairs):
+            self.pair[number_][0], self.pair[number_][1] = one, other
+        self.work = np.empty((3, self.size))
+
+    cdef void derive(self, int axis, double* band, const double* u, double* out) noexcept nogil:
+        cdef int n = (<Line> self.line[axis]).size, i, j
+        cdef int *low = (<Line> self.line[axis]).low, *high = (<Line> self.line[axis]).high
+        cdef int* place = (<Line> self.line[axis]).place
+        cdef Py_ssize_t inner = self.inner[axis], outer = self.size // (n * inner), o, l
+        cdef const double *a, *b
+        cdef double* row
+        cdef double weight, next, total[4]
+        if inner == 1:
+            for o in range(0, outer - 3, 4):  # Four sums at once hide the latency of each.
+                a = u + o * n
+                for i in range(n):
+                    total[0] = total[1] = total[2] = total[3] = 0
+                    for j in range(low[i], high[i]):
+                        for l in range(4):
+                            total[l] += band[place[i] + j] * a[l * n + j]
+                    for l in range(4):
+                        out[(o + l) * n + i] = total[l]
+            for o in range(outer - outer % 4, outer):
+                for i in range(n):
+                    out[o * n + i] = dot(band + place[i] + low[i], u + o * n + low[i], high[i] - low[i])
+            return
+        for o in range(outer):
+            for i in range(n):
+                row, j = out + (o * n + i) * inner, low[i]
+                weight, next = band[place[i] + j], band[place[i] + j + 1]
+                a, b = u + (o * n + j) * inner, u + (o * n + j + 1) * inner
+                for l in range(inner):
+                    row[l] = weight * a[l] + next * b[l]
+                for j in range(low[i] + 2, high[i], 2):
+                    weight, a = band[place[i] + j], u + (o * n + j) * inner
+                    next, b = (band[place[i] + j + 1], a + inner) if j + 1 < high[i] else (0.0, a)
+                    for l in range(inner):
+                        row[l] += weight * a[l] + next * b[l]
+
+    cdef void add(
+        self, const double* c, const double* u, double along, double across, double* out
+    ) noexcept nogil:
+        """out += (along · the terms of single axes + across · the mixed terms) u."""
+        cdef Py_ssize_t size = self.size, n
+        cdef int d = self.dimension, axis, k, other
+        cdef double *first = &self.work[0, 0], *second = &self.work[1, 0]
+        cdef const double *drift, *noise
+        for n in range(size):
+            out[n] -= along * c[n] * u[n]
+        for axis in range(d):
+            drift, noise = c + (1 + axis) * size, c + (1 + d + axis) * size
+            self.derive(axis, (<Line> self.line[axis]).first, u, first)
+            self.derive(axis, (<Line> self.line[axis]).second, u, second)
+            for n in range(size):
+                out[n] += along * (drift[n] * first[n] + noise[n] * second[n])
+            for k in range(self.pairs):
+                if self.pair[k][1] == axis:
+                    other, noise = self.pair[k][0], c + (1 + 2 * d + k) * size
+                    self.derive(other, (<Line> self.line[other]).first, first, second)
+                    for n in range(size):
+                        out[n] += across * noise[n] * second[n]
+
+    cdef void add_transposed(
+        self, const double* c, const double* u, double along, double across, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t size = self.size, n
+        cdef int d = self.dimension, axis, k, other, skip
+        cdef double *scaled = &self.work[0, 0], *derived = &self.work[1, 0]
+        cdef double* flux = &self.work[2, 0]
+        for n in range(size):
+            out[n] -= along * c[n] * u[n]
+        for axis in range(d):
+            for n in range(size):
+                flux[n] = along * c[(1 + axis) * size + n] * u[n]
+            for k in range(self.pairs):
+                if self.pair[k][1] == axis:
+                    other = self.pair[k][0]
+                    for n in range(size):
+                        scaled[n] = across * c[(1 + 2 * d + k) * size + n] * u[n]
+                    skip = (<Line> self.line[other]).entries
+                    self.derive(other, (<Line> self.line[other]).first + skip, scaled, derived)
+                    for n in range(size):
+                        flux[n] += derived[n]
+            skip = (<Line> self.line[axis]).entries
+            self.derive(axis, (<Line> self.line[axis]).first + skip, flux, derived)
+            for n in range(size):
+                scaled[n] = along * c[(1 + d + axis) * size + n] * u[n]
+            self.derive(axis, (<Line> self.line[axis]).second + skip, scaled, flux)
+            for n in range(size):
+                out[n] += derived[n] + flux[n]
+
+    def apply(self, const double[:, ::1] coefficients, const double[::1] u, bint transposed=False):
+        """The generator, or its transpose, times u."""
+        self._require(coefficients.shape[0], coefficients.shape[1], u.shape[0])
+        result = np.zeros(self.size)
+        cdef double[::1] out = result
+        if transposed:
+            self.add_transposed(&coefficients[0, 0], &u[0], 1, 1, &out[0])
+        else:
+            self.add(&coefficients[0, 0], &u[0], 1, 1, &out[0])
+        return result
+
+    cdef _require(self, Py_ssize_t rows, Py_ssize_t nodes, Py_ssize_t values):
+        if rows != 1 + 2 * self.dimension + self.pairs or not nodes == values == self.size:
+            raise ValueError("the arrays do not fit the grid")
+
+    def close_ends(self, double[:, :, ::1] coefficients, logarithmic):
+        """Give the ends of each axis an equation that needs nothing from outside, in place.
+
+        There is no noise across an end, and drift only where it leads inside. Where the axis is the
+        logarithm of a variable, that is meant of the variable, and a drift beyond the upper end
+        makes the value grow in proportion to it. The coefficients are [time, row, node].
+        """
+        cdef int d = self.dimension, axis, side, k
+        cdef Py_ssize_t time, n, inner, outer, l, node
+        cdef double drift
+        cdef bint logs
+        self._require(coefficients.shape[1], coefficients.shape[2], self.size)
+        for axis in range(d):
+            n, inner, logs = (<Line> self.line[axis]).size, self.inner[axis], logarithmic[axis]
+            for time in range(coefficients.shape[0]):
+                for outer in range(self.size // (n * inner)):
+                    for side in range(2):
+                        for l in range(inner):
+                            node = (outer * n + side * (n - 1)) * inner + l
+                            drift = coefficients[time, 1 + axis, node]
+                            if logs:
+                                drift += coefficients[time, 1 + d + axis, node]
+                                # Where the noise dwarfs the drift, the sum is only rounding.
+                                if fabs(drift) < 1e-14 * coefficients[time, 1 + d + axis, node]:
+                                    drift = 0
+                            if drift > 0 if side else drift < 0:
+                                coefficients[time, 0, node] -= drift if logs and side else 0
+                                drift = 0
+                            coefficients[time, 1 + axis, node] = drift
+                            coefficients[time, 1 + d + axis, node] = 0
+                            for k in range(self.pairs):
+                                if self.pair[k][0] == axis or self.pair[k][1] == axis:
+                                    coefficients[time, 1 + 2 * d + k, node] = 0
+
+    def cell_matrices(self, const double[:, ::1] coefficients):
+        """Each cell's share of the identity, as [cell, node], and of the generator, as [cell, row,
+        column]. Cells and their nodes are counted with the last axis fastest."""
+        cdef int d = self.dimension, cells = 1, m = 1, cell, row, axis, rest, k, i, j, a, b
+        cdef int degree[MOST_AXES]
+        cdef int corner[MOST_AXES]
+        cdef int local[MOST_AXES]
+        cdef int step[MOST_AXES]
+        cdef double width[MOST_AXES]
+        cdef double* slope[MOST_AXES]
+        cdef double *weak, *entries
+        cdef double share, drift, noise
+        cdef Py_ssize_t node
+        cdef Line line
+        self._require(coefficients.shape[0], coefficients.shape[1], self.size)
+        for axis in range(d - 1, -1, -1):
+            line = self._lines[axis]
+            degree[axis], step[axis] = line.degree, m
+            cells, m = cells * line.cells, m * (line.degree + 1)
+        shares_array, matrices_array = np.empty((cells, m)), np.zeros((cells, m, m))
+        cdef double[:, ::1] shares = shares_array
+        cdef double[:, :, ::1] matrices = matrices_array
+        for cell in range(cells):
+            rest = cell
+            for axis in range(d - 1, -1, -1):
+                line = <Line> self.line[axis]
+                corner[axis], rest = rest % line.cells, rest // line.cells
+                width[axis] = line.edge[corner[axis] + 1] - line.edge[corner[axis]]
+            for row in range(m):
+                share, node, entries = 1, 0, &matrices[cell, row, row]
+                for axis in range(d):
+                    local[axis] = row // step[axis] % (degree[axis] + 1)
+                    i = corner[axis] * degree[axis] + local[axis]
+                    node += i * self.inner[axis]
+                    share *= (
+                        width[axis] * (<Line> self.line[axis]).mass[local[axis]]
+                        / (<Line> self.line[axis]).weight[i]
+                    )
+                shares[cell, row] = share
+                entries[0] = -share * coefficients[0, node]
+                for axis in range(d):
+                    slope[axis] = (<Line> self.line[axis]).slope + local[axis] * (degree[axis] + 1)
+                    weak = (<Line> self.line[axis]).weak + local[axis] * (degree[axis] + 1)
+                    drift = share * coefficients[1 + axis, node] / width[axis]
+                    noise = share * coefficients[1 + d + axis, node] / (width[axis] * width[axis])
+                    for j in range(degree[axis] + 1):
+                        entries[(j - local[axis]) * step[axis]] += (
+                            drift * slope[axis][j] + noise * weak[j]
+                        )
+                for k in range(self.pairs):
+                    a, b = self.pair[k][0], self.pair[k][1]
+                    noise = share * coefficients[1 + 2 * d + k, node] / (width[a] * width[b])
+                    for i in range(degree[a] + 1):
+                        for j in range(degree[b] + 1):
+                            entries[(i - local[a]) * step[a] + (j - local[b]) * step[b]] += (
+                                noise * slope[a][i] * slope[b][j]
+                            )
+        return shares_array, matrices_array
