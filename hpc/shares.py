@@ -14,7 +14,7 @@ from typing import Any
 
 from splitfem import InputError, Result, SplitfemError, read_job
 from splitfem._commands.price import exit_status
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._files.job import VERSION, Job, assemble_job
 from splitfem._files.output import _keys, as_json, require_output, write_results
 from splitfem._files.reading import MAX_FILE_SIZE, Reading
@@ -76,7 +76,7 @@ def join(flags: argparse.Namespace) -> int:
     return exit_status(results)
 
 
-def _write_job(path: Path, job: Job, contracts: Sequence[Contract]) -> None:
+def _write_job(path: Path, job: Job, contracts: Sequence[BuiltInContract]) -> None:
     tables = [
         ("[model]", _keys(job.model)),
         ("[solver]", job.solver.model_dump(exclude_defaults=True)),

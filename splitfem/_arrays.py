@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 
 # One array per axis. They broadcast against each other, so a tensor grid is never written out.
-type Coordinates = Sequence[Array] | Array
+type Coordinates = Sequence[Any] | Array

@@ -1,18 +1,32 @@
 """The base of everything that a job states: checked, immutable data."""
 
 import difflib
+import inspect
 import math
 import reprlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    TypeAdapter,
+    ValidationError,
+)
+from pydantic_core import ErrorDetails, core_schema
 
+from splitfem._arrays import Array
 from splitfem._errors import InputError
+from splitfem._market.pieces import Pieces, Timed
 
 
 def _not_boolean(value: Any) -> Any:
@@ -45,6 +59,87 @@ Time = Annotated[float, Field(ge=0, le=200), NUMERIC]
 Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC]
 Count = Annotated[int, Field(ge=1), NUMERIC]
 
+type Numbers = float | Sequence[float] | Array
+type Pairs = Sequence[Sequence[float]] | Array
+
+
+def stored_as(kind: Any) -> GetPydanticSchema:
+    """Check and store a key as `kind`, while its annotation tells type checkers what to take."""
+    return GetPydanticSchema(lambda _, handler: handler.generate_schema(kind))
+
+
+def checked_by(validate: Callable[[Any], Any]) -> GetPydanticSchema:
+    return GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(validate))
+
+
+def validator(kind: Any) -> Callable[[Any], Any]:
+    """Built on first use, which keeps importing quick."""
+    adapter = cache(lambda: TypeAdapter(kind, config=ConfigDict(allow_inf_nan=False)))
+    return lambda value: adapter().validate_python(value)
+
+
+def _require_rising(times: Iterable[float]) -> None:
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise ValueError(f"times must increase, but {later:g} follows {earlier:g}")
+
+
+def _curve(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    _require_rising(time for time, _ in points)
+    if points[-1][0] == 0:
+        raise ValueError("needs a point after the time 0")
+    return points
+
+
+def points_of(kind: Any) -> Any:
+    """The stored form of a curve of such values."""
+    return Annotated[tuple[tuple[Time, kind], ...], Field(min_length=1), AfterValidator(_curve)]
+
+
+def timed(kind: Any) -> GetPydanticSchema:
+    """A number of this kind, or Pieces of such numbers."""
+    one, several = validator(kind), validator(tuple[kind, ...])
+    as_times = validator(tuple[Maturity, ...])
+
+    def validate(value: Any) -> Any:
+        if not isinstance(value, (Mapping, Pieces)):
+            return one(value)
+        keys = vars(value) if isinstance(value, Pieces) else value
+        if keys.keys() != {"times", "values"}:
+            raise ValueError("should be a number, or a table of `times` and `values`")
+        times = as_times(keys["times"])
+        _require_rising(times)
+        return Pieces(times=times, values=several(keys["values"]))
+
+    return checked_by(validate)
+
+
+RateCurve = Annotated[Pairs, stored_as(points_of(Rate))]
+TimedRate = Annotated[Timed, timed(Rate)]
+TimedVolatility = Annotated[Timed, timed(Volatility)]
+TimedPositive = Annotated[Timed, timed(Positive)]
+TimedReversion = Annotated[Timed, timed(Reversion)]
+TimedCorrelation = Annotated[Timed, timed(Correlation)]
+
+
+def each(kind: Any, most: int) -> GetPydanticSchema:
+    """One for each of up to `most` assets or factors, stored as a tuple."""
+    return stored_as(Annotated[tuple[kind, ...], Field(min_length=1, max_length=most), LISTED])
+
+
+def entries(value: Any) -> tuple[Any, ...]:
+    """A key that is stored as a tuple, whatever its annotation lets users give."""
+    return tuple(value)
+
+
+def plain(value: Any) -> Any:
+    """A key's value as a job file would give it."""
+    if isinstance(value, (list, tuple)):
+        return [plain(entry) for entry in value]
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    return plain(vars(value)) if is_dataclass(value) else value
+
 
 class Invalid(InputError):
     """Bad input with all its problems, each as the key at fault (or "") and what is wrong."""
@@ -74,6 +169,23 @@ class Spec(BaseModel):
             raise Invalid(type(self).__name__, problems) from None
         if problems := list(self._problems()):
             raise Invalid(type(self).__name__, problems)
+
+    def __repr_args__(self) -> Iterable[tuple[str, Any]]:
+        fields = type(self).model_fields
+        return [(key, value) for key, value in self if value != fields[key].default]
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keys: Any) -> None:
+        """List the keys in the docstring, so that `help` reads like the manual."""
+        if cls.__doc__ and "Args:" not in cls.__doc__:
+            lines = [
+                f"{key}: {field.description}"
+                + ("" if field.is_required() or not field.default else f" [{field.default!r}]")
+                for key, field in sorted(
+                    cls.model_fields.items(), key=lambda item: not item[1].is_required()
+                )
+            ]
+            cls.__doc__ = f"{inspect.cleandoc(cls.__doc__)}\n\nKeys:\n    " + "\n    ".join(lines)
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         """What is wrong between keys that are each valid."""

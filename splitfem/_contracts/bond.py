@@ -1,32 +1,37 @@
 """Zero-coupon, coupon and callable bonds, and options on zero-coupon bonds."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
-from splitfem._arrays import Array
-from splitfem._claims import RATES, Claim, Market, Position, Ramp, Rule
-from splitfem._contracts.contract import Contract, late_dates
-from splitfem._contracts.schedule import Frequency, on_schedule, payment_dates, periods
-from splitfem._equation.events import Piecewise
-from splitfem._spec import FOLDED, Amount, Maturity, Positive, Rate, Time
+from splitfem._contracts.contract import BuiltInContract, late_dates
+from splitfem._contracts.payments import Frequency, on_schedule, payment_dates, periods
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Ramp, Rule, Schedule
+from splitfem._spec import FOLDED, Amount, Maturity, Pairs, Positive, Rate, Time, stored_as
 
 
-class Bond(Contract):
+class Bond(BuiltInContract):
     """Pays `face` at the maturity, and face · coupon / frequency on dates counted back from it.
 
-    The price includes accrued interest. `call_schedule` lists (time, price): the issuer may then
-    redeem at that price plus accrued interest, after paying any coupon of that date.
+    The price includes accrued interest.
     """
 
     kind: ClassVar[str] = "bond"
-    _family: ClassVar[str] = RATES
+    _family: ClassVar[str] = "rates"
 
-    face: Positive = 1.0
-    coupon: Rate = 0.0
-    frequency: Frequency = 1.0
-    call_schedule: tuple[tuple[Time, Positive], ...] = ()
+    face: Positive = Field(default=1.0, description="The amount repaid.")
+    coupon: Rate = Field(default=0.0, description="The yearly coupon, as a simple rate.")
+    frequency: Frequency = Field(default=1.0, description="Coupons per year.")
+    call_schedule: Annotated[Pairs, stored_as(tuple[tuple[Time, Positive], ...])] = Field(
+        default=(),
+        description="(time, price) pairs. The issuer may then redeem at that price plus accrued "
+        "interest, after paying any coupon of that date.",
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         times = [time for time, _ in self.call_schedule]
@@ -34,53 +39,55 @@ class Bond(Contract):
         if len(set(times)) < len(times):
             yield "call_schedule", "a time appears twice"
 
-    def _size(self, model: Any) -> float:
-        return self.face
-
     def _dates(self) -> int:
         coupons = periods(0, self.maturity, self.frequency) if self.coupon else 1
         return coupons + len(self.call_schedule)
 
-    def _position(self, model: Any) -> Position:
+    def schedule(self, today: Market) -> Schedule:
         dates = payment_dates(0, self.maturity, self.frequency)
-        amount = self.face * self.coupon / self.frequency
+        listed, amount = dates.tolist(), self.face * self.coupon / self.frequency
 
         def call(time: float, price: float) -> Rule:
-            elapsed = 0.0 if time in dates else 1 - (dates[dates > time][0] - time) * self.frequency
+            elapsed = 1 - (listed[bisect_left(listed, time)] - time) * self.frequency
             cost = price + amount * (0.0 if elapsed > 1 - 1e-9 else max(elapsed, 0.0))
-            return lambda _, alive: (np.minimum(alive, cost), [alive - cost])
+            return lambda _, alive: np.minimum(alive, cost)
 
-        def coupon(_: Market, alive: Array) -> Piecewise:
-            return alive + amount, []
+        def coupon(_: Market, alive: Any) -> Any:
+            return alive + amount
 
         calls = {
             on_schedule(time, dates, self.frequency): price for time, price in self.call_schedule
         }
         redemption = min(self.face, calls.pop(self.maturity, self.face))
-        events: list[tuple[float, Rule]] = [
-            (time, coupon) for time in dates[:-1].tolist() if amount
-        ]
+        events: list[tuple[float, Rule]] = [(time, coupon) for time in listed[:-1] if amount]
         events += [(time, call(time, price)) for time, price in calls.items()]
-        claim = Claim(
+        return Schedule(
             maturity=self.maturity,
-            payoff=lambda *_: (redemption + amount, []),
-            events=sorted(events, key=lambda event: event[0]),
-            decisions=sorted(calls),
-            tenor=self.maturity - min(calls, default=self.maturity),
+            payoff=lambda _: redemption + amount,
+            size=self.face,
+            events=events,
         )
-        return Position([(1.0, claim)])
+
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        """No call makes it worth more than its payments."""
+        if today.dynamics.bonds is None or self.coupon < 0:
+            return -math.inf if self.coupon < 0 else 0.0, math.inf
+        dates = payment_dates(0, self.maturity, self.frequency)
+        return 0.0, self.face * today.bonds(
+            dates, self.coupon / self.frequency + (dates == dates[-1])
+        )
 
 
-class BondOption(Contract):
+class BondOption(BuiltInContract):
     """A European option on the zero-coupon bond that pays `face` at `bond_maturity`."""
 
     kind: ClassVar[str] = "bond_option"
-    _family: ClassVar[str] = RATES
+    _family: ClassVar[str] = "bonds"
 
-    type: Annotated[Literal["call", "put"], FOLDED]
-    strike: Amount
-    bond_maturity: Maturity
-    face: Positive = 1.0
+    type: Annotated[Literal["call", "put"], FOLDED] = Field(description="`call` or `put`.")
+    strike: Amount = Field(description="In the units of `face`.")
+    bond_maturity: Maturity = Field(description="When the bond pays, in years from today.")
+    face: Positive = Field(default=1.0, description="What the bond pays.")
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.bond_maturity < self.maturity:
@@ -89,15 +96,15 @@ class BondOption(Contract):
                 f"{self.bond_maturity:g} lies before the maturity {self.maturity:g}",
             )
 
-    def _size(self, model: Any) -> float:
-        return self.face
-
-    def _position(self, model: Any) -> Position:
+    def schedule(self, today: Market) -> Schedule:
         ramp = Ramp(self.strike, 1.0 if self.type == "call" else -1.0)
-        maturities, amounts = np.array([self.bond_maturity]), np.array([self.face])
-        claim = Claim(
+        return Schedule(
             maturity=self.maturity,
-            payoff=lambda market, _: ramp(market.bonds(maturities, amounts)),
-            tenor=self.bond_maturity - self.maturity,
+            payoff=lambda market: ramp.of(market.bonds(self.bond_maturity, self.face)),
+            size=self.face,
         )
-        return Position([(1.0, claim)])
+
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        legs = today.bonds(self.bond_maturity, self.face), today.bonds(self.maturity, self.strike)
+        received, paid = legs if self.type == "call" else legs[::-1]
+        return max(received - paid, 0.0), received

@@ -1,54 +1,66 @@
 """Caps and floors."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
-from splitfem._claims import RATES, Claim, Market, Position, Rule
-from splitfem._contracts.contract import Contract
-from splitfem._contracts.schedule import Frequency, payment_dates, periods
-from splitfem._equation.events import Piecewise
+from splitfem._arrays import Array
+from splitfem._contracts.contract import BuiltInContract
+from splitfem._contracts.payments import Frequency, floating_growth, payment_dates, periods
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Rule, Schedule
 from splitfem._spec import Positive, Rate, Time
 
 
-class _Strip(Contract):
-    _family: ClassVar[str] = RATES
+class _Strip(BuiltInContract):
+    _family: ClassVar[str] = "bonds"
     _side: ClassVar[float]
 
-    strike: Rate
-    start: Time = 0.0
-    frequency: Frequency = 1.0
-    notional: Positive = 1.0
+    strike: Rate = Field(description="A simple rate.")
+    start: Time = Field(
+        default=0.0, description="When the first period begins. That period counts."
+    )
+    frequency: Frequency = Field(default=1.0, description="Periods per year.")
+    notional: Positive = Field(default=1.0, description="The amount on which interest is paid.")
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.start >= self.maturity:
             yield "start", f"{self.start:g} is not before the maturity {self.maturity:g}"
 
-    def _size(self, model: Any) -> float:
-        return self.notional
-
     def _dates(self) -> int:
         return periods(self.start, self.maturity, self.frequency)
 
-    def _position(self, model: Any) -> Position:
-        dates = [self.start, *payment_dates(self.start, self.maturity, self.frequency).tolist()]
-        *events, (last, payoff) = [
-            (reset, self._caplet(reset, end)) for reset, end in pairwise(dates)
-        ]
-        claim = Claim(maturity=last, payoff=payoff, events=events, tenor=self.maturity - last)
-        return Position([(1.0, claim)])
+    def _legs(self, today: Market) -> tuple[Array, Array, Array, Array]:
+        """Once its rate is fixed, a period exchanges an amount at its reset for one at its end."""
+        ends = payment_dates(self.start, self.maturity, self.frequency)
+        resets = np.append(self.start, ends[:-1])
+        return resets, floating_growth(today, resets, ends), ends, 1 + self.strike * (ends - resets)
 
-    def _caplet(self, reset: float, end: float) -> Rule:
-        """Once its rate is fixed, a period's payment is worth 1 − (1 + strike · length) bonds."""
-        maturities, amounts = np.array([end]), np.array([1 + self.strike * (end - reset)])
+    def schedule(self, today: Market) -> Schedule:
+        def caplet(floating: float, end: float, fixed: float) -> Rule:
+            size = self._side * self.notional
 
-        def add(market: Market, rest: Any) -> Piecewise:
-            gain = self._side * self.notional * (1 - market.bonds(maturities, amounts))
-            return np.maximum(gain, 0) + (0.0 if rest is None else rest), [gain]
+            def add(market: Market, rest: Any) -> Any:
+                return np.maximum(size * (floating - market.bonds(end, fixed)), 0) + rest
 
-        return add
+            return add
+
+        legs = zip(*(each.tolist() for each in self._legs(today)), strict=True)
+        *events, (last, add_last) = [(reset, caplet(*others)) for reset, *others in legs]
+        return Schedule(
+            maturity=last,
+            payoff=lambda market: add_last(market, 0.0),
+            size=self.notional,
+            events=events,
+        )
+
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        resets, floating, ends, fixed = self._legs(today)
+        legs = [self.notional * today.bonds(*leg) for leg in ((resets, floating), (ends, fixed))]
+        received, paid = legs if self._side > 0 else legs[::-1]
+        return max(received - paid, 0.0), max(received, 0.0) + max(-paid, 0.0)
 
 
 class Cap(_Strip):

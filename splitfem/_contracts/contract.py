@@ -1,43 +1,58 @@
-"""What the pricer asks of a contract."""
+"""What the built-in contracts add to the protocol: checked keys, and limits on their prices."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, WrapValidator
 
-from splitfem._claims import Position
-from splitfem._spec import LISTED, Maturity, Spec, Time
+from splitfem._arrays import Array
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Schedule
+from splitfem._spec import FOLDED, LISTED, Maturity, Number, Spec, Time, one_message, stored_as
 
 # Dates closer than this many years are one date.
 SAME_DATE = 1e-9
 
-ExerciseTimes = Annotated[tuple[Time, ...], Field(min_length=1), LISTED]
+type Times = Sequence[float] | Array
+
+
+def style_or_times(*styles: str) -> Any:
+    """The stored form of `exercise`: one of the styles, or a tuple of times."""
+    times = Annotated[tuple[Time, ...], Field(min_length=1), LISTED]
+    message = one_message(f"should be {', '.join(styles)} or a list of times from 0")
+    return stored_as(Annotated[Annotated[Literal[styles], FOLDED] | times, WrapValidator(message)])
 
 
 def _as_text(value: Any) -> Any:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
 
 
-class Contract(Spec):
+class BuiltInContract(Spec):
     kind: ClassVar[str]
-    _family: ClassVar[str]
+    # `assets` or `rates` if only models of that family make sense.
+    _family: ClassVar[str | None] = None
 
-    id: Annotated[str | None, BeforeValidator(_as_text)] = None
-    maturity: Maturity
+    id: Annotated[str | int | None, stored_as(Annotated[str | None, BeforeValidator(_as_text)])] = (
+        Field(default=None, description="A name, which its result carries.")
+    )
+    maturity: Maturity = Field(description="In years from today.")
+    quote: Number | None = Field(default=None, description="Its market price. Pricing ignores it.")
 
     @abstractmethod
-    def _size(self, model: Any) -> float:
-        """The spot, face, payout or notional to which the default tolerance refers."""
+    def schedule(self, today: Market) -> Schedule:
+        """What the contract pays, and when."""
 
-    @abstractmethod
-    def _position(self, model: Any) -> Position: ...
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        """The least and the most that it can be worth without arbitrage."""
+        return -math.inf, math.inf
 
     def _dates(self) -> int:
         """The length of the schedule, without building it."""
         return 1
 
-    def _misfits(self, model: Any) -> Iterator[tuple[str, str]]:
+    def _misfits(self, today: Market) -> Iterator[tuple[str, str]]:
         """Why the contract makes no sense for a model of its family."""
         return iter(())
 
@@ -45,3 +60,13 @@ class Contract(Spec):
 def late_dates(key: str, dates: Any, last: float, name: str) -> Iterator[tuple[str, str]]:
     if max(dates, default=0) > last + SAME_DATE:
         yield key, f"{max(dates):g} lies after the {name} {last:g}"
+
+
+def worth_of_one(today: Market, times: Sequence[float]) -> float:
+    """The most that a unit can be worth which is paid at one of these times."""
+    dynamics = today.dynamics
+    if dynamics._rates is not None:
+        return float(dynamics._rates.discount([*times]).max())
+    if dynamics.bonds is None:
+        return math.inf
+    return float(today.bonds(times))

@@ -1,10 +1,14 @@
 """Contracts that pay a fixed amount or nothing."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from splitfem._claims import Claim, Position, Ramp
+from pydantic import Field
+
+from splitfem._contracts.contract import worth_of_one
 from splitfem._contracts.underlying import Barriers, Struck
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Ramp, Schedule
 from splitfem._spec import Positive
 
 
@@ -13,35 +17,36 @@ class Digital(Struck):
 
     kind: ClassVar[str] = "digital"
 
-    payout: Positive = 1.0
+    payout: Positive = Field(default=1.0, description="The amount paid.")
 
-    def _size(self, model: Any) -> float:
-        return self.payout
-
-    def _position(self, model: Any) -> Position:
+    def schedule(self, today: Market) -> Schedule:
         ramp = Ramp(self.strike, self._side, slope=0.0, level=self.payout)
-        return Position([(1.0, self._european(model, ramp))])
+        return Schedule(maturity=self.maturity, payoff=self._payoff(today, ramp), size=self.payout)
+
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        return 0.0, self.payout * worth_of_one(today, [self.maturity])
 
 
 class NoTouch(Barriers):
     """Pays `payout` at the maturity if the spot has touched no barrier."""
 
     kind: ClassVar[str] = "no_touch"
+    _family: ClassVar[str] = "assets"
 
-    payout: Positive = 1.0
+    payout: Positive = Field(default=1.0, description="The amount paid.")
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         yield from super()._problems()
-        if not any(self._barriers):
+        if not self._has_barrier:
             yield "lower_barrier", "a no_touch needs a lower_barrier, an upper_barrier or both"
 
-    def _size(self, model: Any) -> float:
-        return self.payout
-
-    def _position(self, model: Any) -> Position:
-        if self._touched(model):
-            return Position()
-        claim = Claim(
-            maturity=self.maturity, payoff=lambda *_: (self.payout, []), barriers=self._barriers
+    def schedule(self, today: Market) -> Schedule:
+        return Schedule(
+            maturity=self.maturity,
+            payoff=lambda _: self.payout,
+            size=self.payout,
+            barriers=[self._barrier()],
         )
-        return Position([(1.0, claim)])
+
+    def _bounds(self, today: Market) -> tuple[float, float]:
+        return 0.0, self.payout * worth_of_one(today, [self.maturity])

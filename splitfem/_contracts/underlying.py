@@ -1,110 +1,108 @@
 """What contracts on spot prices share: their underlying and their barriers."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from functools import reduce
-from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
-from splitfem._arrays import Array
-from splitfem._claims import ASSETS, Claim, Market, Ramp
-from splitfem._contracts.contract import Contract
-from splitfem._equation.events import Piecewise
-from splitfem._spec import FOLDED, LISTED, Number, Positive
+from splitfem._contracts.contract import BuiltInContract
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Barrier, Ramp
+from splitfem._spec import FOLDED, LISTED, Number, Numbers, entries, stored_as
 
 
-class Struck(Contract):
+def lowest_spot(today: Market) -> float:
+    """The least that the model lets any spot be, as far as it says."""
+    dynamics, names = today.dynamics, list(today.dynamics.state)
+    spots = [names[spot] if isinstance(spot, int) else "" for spot in dynamics._spots]
+    return min(dynamics.bounds.get(name, (-math.inf,))[0] for name in spots)
+
+
+class Struck(BuiltInContract):
     """A call or a put on one asset, on a weighted sum, or on the best or the worst of several."""
 
-    _family: ClassVar[str] = ASSETS
+    _family: ClassVar[str] = "assets"
 
-    type: Annotated[Literal["call", "put"], FOLDED]
-    strike: Number
-    weights: Annotated[tuple[Number, ...], LISTED] | None = None
-    underlying: Annotated[Literal["max", "min"], FOLDED] | None = None
+    type: Annotated[Literal["call", "put"], FOLDED] = Field(description="`call` or `put`.")
+    strike: Number = Field(description="In the units of the spot.")
+    weights: Annotated[Numbers, stored_as(Annotated[tuple[Number, ...], LISTED])] | None = Field(
+        default=None, description="The underlying is Σ weight × spot: a basket or a spread."
+    )
+    underlying: Annotated[Literal["max", "min"], FOLDED] | None = Field(
+        default=None, description="`max` or `min`, for the best or the worst of the spots."
+    )
 
     @property
     def _side(self) -> float:
         return 1.0 if self.type == "call" else -1.0
 
+    @property
+    def _weights(self) -> tuple[float, ...]:
+        return () if self.weights is None else entries(self.weights)
+
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.weights is not None and self.underlying is not None:
             yield "underlying", "give `weights` or `underlying`, not both"
-        if self.weights is not None and not any(self.weights):
+        if self.weights is not None and not any(self._weights):
             yield "weights", "at least one must differ from 0"
-        if self.strike < 0 and min(self.weights or [0]) >= 0:
-            yield "strike", f"only a spread can have a negative strike (got {self.strike:g})"
+        yield from super()._problems()
 
-    def _misfits(self, model: Any) -> Iterator[tuple[str, str]]:
-        assets = len(model._spots())
-        if self.weights is not None and len(self.weights) != assets:
-            yield "weights", f"has {len(self.weights)} entries for {assets} asset(s)"
+    def _misfits(self, today: Market) -> Iterator[tuple[str, str]]:
+        assets = len(today.spots)
+        if self.strike < 0 and min(self._weights or [0]) >= 0 and lowest_spot(today) >= 0:
+            yield "strike", f"only a spread can have a negative strike (got {self.strike:g})"
+        if self.weights is not None and len(self._weights) != assets:
+            yield "weights", f"has {len(self._weights)} entries for {assets} asset(s)"
         if self.weights is None and self.underlying is None and assets > 1:
             yield "weights", f"{assets} assets need `weights` or `underlying`"
+        yield from super()._misfits(today)
 
-    def _level(self, market: Market) -> Piecewise:
-        spots = market.spots()
+    def _level(self, market: Market) -> Any:
+        spots = market.spots
         if self.weights is not None:
-            return sum(w * s for w, s in zip(self.weights, spots, strict=True)), []
-        best = reduce(np.minimum if self.underlying == "min" else np.maximum, spots)
-        return best, [one - other for one, other in combinations(spots, 2)]
+            return sum(w * s for w, s in zip(self._weights, spots, strict=True))
+        return reduce(np.minimum if self.underlying == "min" else np.maximum, spots)
 
-    def _european(self, model: Any, ramp: Ramp) -> Claim:
-        spots = model._spots()
-
-        def payoff(market: Market, _: Any) -> Piecewise:
-            level, switches = self._level(market)
-            values, kinks = ramp(level)
-            if len(switches):  # Each asset's own crossing is a smooth function, their best is not.
-                kinks = [*switches, *(spot - self.strike for spot in market.spots())]
-            return values, kinks
-
-        plain = len(spots) == 1 and self.weights in (None, (1.0,))
-        return Claim(
-            maturity=self.maturity,
-            payoff=payoff,
-            strikes=self._strikes(len(spots)),
-            normals=self._normals(spots) if len(spots) > 1 else None,
-            ramp=ramp if plain else None,
-        )
-
-    def _strikes(self, assets: int) -> Sequence[float]:
-        if self.weights is None:
-            return [self.strike]
-        return [self.strike / self.weights[0]] if assets == 1 else []
-
-    def _normals(self, spots: Sequence[float]) -> Array:
-        if self.weights is not None:
-            return np.array([self.weights]) * spots
-        units = np.eye(len(spots))
-        return np.array([*units, *(one - other for one, other in combinations(units, 2))])
+    def _payoff(self, today: Market, ramp: Ramp) -> Any:
+        if len(today.spots) == 1 and self.weights in (None, (1.0,)):
+            return ramp
+        return lambda market: ramp.of(self._level(market))
 
 
-class Barriers(Contract):
+class Barriers(BuiltInContract):
     """Barriers on the spot of a single asset, watched continuously."""
 
-    _family: ClassVar[str] = ASSETS
-
-    lower_barrier: Positive | None = None
-    upper_barrier: Positive | None = None
+    lower_barrier: Number | None = Field(
+        default=None, description="A level of the spot, watched continuously."
+    )
+    upper_barrier: Number | None = Field(default=None, description="The same above the spot.")
 
     @property
-    def _barriers(self) -> tuple[float | None, float | None]:
-        return self.lower_barrier, self.upper_barrier
+    def _has_barrier(self) -> bool:
+        return self.lower_barrier is not None or self.upper_barrier is not None
 
     def _problems(self) -> Iterator[tuple[str, str]]:
-        lower, upper = self._barriers
+        lower, upper = self.lower_barrier, self.upper_barrier
         if lower is not None and upper is not None and lower >= upper:
             yield (
                 "lower_barrier",
                 f"the barriers cross: {lower:g} is not below upper_barrier {upper:g}",
             )
+        yield from super()._problems()
 
-    def _misfits(self, model: Any) -> Iterator[tuple[str, str]]:
-        if any(self._barriers) and len(model._spots()) > 1:
-            key = "lower_barrier" if self.lower_barrier else "upper_barrier"
-            yield key, "barriers need a model of a single asset"
+    def _misfits(self, today: Market) -> Iterator[tuple[str, str]]:
+        for key in ("lower_barrier", "upper_barrier"):
+            if (level := getattr(self, key)) is None:
+                continue
+            if len(today.spots) != 1:
+                yield key, "barriers need a model of a single asset"
+                break
+            if level <= (lowest := lowest_spot(today)):
+                yield key, f"should be greater than {lowest:g} (got {level:g})"
+        yield from super()._misfits(today)
 
-    def _touched(self, model: Any) -> bool:
-        return not (self.lower_barrier or 0) < model._spots()[0] < (self.upper_barrier or np.inf)
+    def _barrier(self, **keys: Any) -> Barrier:
+        return Barrier(lower=self.lower_barrier, upper=self.upper_barrier, **keys)

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._files import chain_books, chains, overrides
 from splitfem._files.cells import Column, note_ignored, read_records
 from splitfem._files.defaults import supply
@@ -121,7 +121,7 @@ def _check_foreign_cells(record: Record) -> None:
 
 def built_contracts(
     records: Sequence[Record], reading: Reading
-) -> Iterator[tuple[Record, Contract]]:
+) -> Iterator[tuple[Record, BuiltInContract]]:
     """Records of a known kind with their contracts. A missing id becomes `contract-<place>`."""
     names = [_given_id(record) for record in records]
     taken, first = set(names), dict[str, str]()

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError
 from splitfem._files.contracts import built_contracts, contract_records
 from splitfem._files.document import percentages, read_document, with_numbers
@@ -20,7 +20,7 @@ from splitfem._files.reading import Reading
 from splitfem._files.records import Record
 from splitfem._market.conventions import ACTUAL_365, day_count_name
 from splitfem._market.dates import Clock, as_date
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.solver import Solver
 from splitfem._spec import provable, suggestion
@@ -37,10 +37,10 @@ class Job:
     replaces some of its keys, and `overrides` has those.
     """
 
-    model: Model
-    contracts: list[Contract]
+    model: BuiltInModel
+    contracts: list[BuiltInContract]
     solver: Solver
-    models: list[Model] = field(default_factory=list)
+    models: list[BuiltInModel] = field(default_factory=list)
     overrides: list[dict[str, float]] = field(default_factory=list)
 
 
@@ -80,7 +80,7 @@ def assemble_job(
     if model is None or model_record is None:
         list(built)  # Their own problems are reported all the same.
         return None
-    job, variants = Job(model, [], solver), dict[tuple[Any, ...], Model | None]({(): model})
+    job, variants = Job(model, [], solver), dict[tuple[Any, ...], BuiltInModel | None]({(): model})
     for record, contract in built:
         change = tuple(record.overrides.items()) if model_record.valid else ()
         if change not in variants:
@@ -173,7 +173,7 @@ def _model_table(table: Any, where: str, reading: Reading) -> Record | None:
 
 def _model(
     record: Record, folder: Path, files: Mapping[str, Mapping[str, Any]], reading: Reading
-) -> Model | None:
+) -> BuiltInModel | None:
     if (kind := record.take_kind(MODELS, reading)) is None:
         return None
     record.respell(kind.model_fields, reading)
@@ -181,7 +181,7 @@ def _model(
     return record.build(kind, reading)
 
 
-def _varied(base: Record, kind: type[Model], row: Record, reading: Reading) -> Model | None:
+def _varied(base: Record, kind: type[BuiltInModel], row: Record, reading: Reading) -> BuiltInModel | None:
     """The model with a row's keys in place of its own, or None after a problem."""
     keys = base.keys
     for key in row.overrides:

@@ -39,8 +39,7 @@ def recall(folder: Folder) -> Memory:
     for path in folder.logs():
         for record in read_log(path):
             if "rung" in record:
-                values, doubt = np.array(record["values"]), np.array(record.get("doubt", 0.0))
-                rung = Rung(values, record["discretisation"], record["seconds"], doubt)
+                rung = Rung(np.array(record["values"]), record["discretisation"], record["seconds"])
                 memory.rungs[record["rung"]] = rung
             elif record["result"]["converged"]:
                 memory.results[record["place"]] = _result(record)

@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError
 from splitfem._files.varied import overrides_of
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 from splitfem._pricing.book import Book
 from splitfem._runtime.storage import replacing
 from splitfem._runtime.versions import library_versions
@@ -146,6 +146,6 @@ def _identity(book: Book) -> dict[str, str]:
 
 def _stated(spec: Spec) -> dict[str, Any]:
     """Without defaults, so that a release with a new key still knows its old jobs."""
-    kind = {"kind": spec.kind} if isinstance(spec, (Model, Contract)) else {}
+    kind = {"kind": spec.kind} if isinstance(spec, (BuiltInModel, BuiltInContract)) else {}
     fields = type(spec).model_fields
     return kind | {key: value for key, value in spec if value != fields[key].default}

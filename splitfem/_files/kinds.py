@@ -2,9 +2,10 @@
 
 from splitfem._contracts.bond import Bond, BondOption
 from splitfem._contracts.cap import Cap, Floor
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._contracts.digital import Digital, NoTouch
 from splitfem._contracts.option import Option
+from splitfem._contracts.payoff import Payoff
 from splitfem._contracts.swaption import Swaption
 from splitfem._models.black_scholes import BlackScholes
 from splitfem._models.cev import CEV
@@ -12,11 +13,12 @@ from splitfem._models.cir import CIR
 from splitfem._models.gaussian_rates import HullWhite, Vasicek
 from splitfem._models.heston import Heston
 from splitfem._models.heston_hull_white import HestonHullWhite
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 from splitfem._models.sabr import SABR
+from splitfem._models.sde import SDEModel
 
-_MODELS = (BlackScholes, CEV, Heston, SABR, HestonHullWhite, CIR, Vasicek, HullWhite)
-_CONTRACTS = (Option, Digital, NoTouch, Bond, BondOption, Cap, Floor, Swaption)
+_MODELS = (BlackScholes, CEV, Heston, SABR, HestonHullWhite, CIR, Vasicek, HullWhite, SDEModel)
+_CONTRACTS = (Option, Digital, NoTouch, Bond, BondOption, Cap, Floor, Swaption, Payoff)
 
-MODELS: dict[str, type[Model]] = {model.kind: model for model in _MODELS}
-CONTRACTS: dict[str, type[Contract]] = {contract.kind: contract for contract in _CONTRACTS}
+MODELS: dict[str, type[BuiltInModel]] = {model.kind: model for model in _MODELS}
+CONTRACTS: dict[str, type[BuiltInContract]] = {contract.kind: contract for contract in _CONTRACTS}

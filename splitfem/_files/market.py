@@ -10,7 +10,7 @@ from splitfem._files.reading import Reading
 from splitfem._files.records import Record
 from splitfem._files.source import CurveSource, Source
 from splitfem._files.volatilities import read_vol_curve, read_vol_grid
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 
 # In the order of reading: swap rates for the projection curve need the curve that discounts.
 CURVES = ("curve", "projection_curve", "dividend_curve")
@@ -33,7 +33,7 @@ def ousted(keys: Mapping[str, Any], by: str) -> dict[str, Any]:
 
 def read_files(
     record: Record,
-    kind: type[Model],
+    kind: type[BuiltInModel],
     folder: Path,
     flags: Mapping[str, Mapping[str, Any]],
     reading: Reading,

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError, SplitfemError
 from splitfem._files.varied import overrides_of
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 from splitfem._pricing.book import Book
 from splitfem._pricing.results import Result, flat_columns
 from splitfem._runtime.storage import replacing, require_writable_file
@@ -92,7 +92,7 @@ def _provenance(book: Book) -> dict[str, Any]:
     }
 
 
-def _keys(spec: Model | Contract) -> dict[str, Any]:
+def _keys(spec: BuiltInModel | BuiltInContract) -> dict[str, Any]:
     """As a job file would give them, with the defaults filled in."""
     return {"kind": spec.kind} | {key: value for key, value in spec if value is not None}
 

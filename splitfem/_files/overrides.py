@@ -13,7 +13,7 @@ from splitfem._files.records import Record
 from splitfem._files.shapes import shape
 from splitfem._files.sheet import Sheet
 from splitfem._files.units import SCALES, without_unit
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 
 _PREFIX = "model "
 _GREEKS = ("delta", "gamma", "vega")
@@ -21,7 +21,7 @@ _GREEKS = ("delta", "gamma", "vega")
 _OTHER_NAMES = {"volatility": "vol", "sigma": "vol", "spotprice": "spot", "riskfreerate": "rate"}
 
 
-def scalar_keys(kind: type[Model]) -> list[str]:
+def scalar_keys(kind: type[BuiltInModel]) -> list[str]:
     """Those that take one number. A list with an entry per asset or factor does too."""
     return [key for key in kind.model_fields if shape(key, kind).depths & {0, 1}]
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from splitfem._contracts.contract import Contract
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._files.contracts import built_contracts, contract_records
 from splitfem._files.curves import read_zero_rates
 from splitfem._files.dividends import read_payments
@@ -62,7 +62,7 @@ def read_contracts(
     encoding: str | None = None,
     max_file_size: float = MAX_FILE_SIZE,
     **options: Unpack[Options],
-) -> list[Contract]:
+) -> list[BuiltInContract]:
     """The contracts of a book or an option chain. Options are as in `read_job`."""
     reading = _reading(decimal, encoding, max_file_size, **options)
     records = contract_records(Path(path), reading, None)

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from splitfem._models.model import Model
+from splitfem._models.model import BuiltInModel
 from splitfem._pricing.book import Book
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.results import Result, Results
@@ -18,7 +18,7 @@ from splitfem._runtime.parallel import together
 class VariedBook(Book):
     """`models` and `overrides` have an entry for each contract."""
 
-    models: Sequence[Model] = ()
+    models: Sequence[BuiltInModel] = ()
     overrides: Sequence[Mapping[str, float]] = ()
 
     def price(

@@ -1,156 +1,149 @@
-"""One to three lognormal assets."""
+"""One to four lognormal assets."""
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import Annotated, ClassVar, Self
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, WrapValidator
+from pydantic import Field
 
-from splitfem._arrays import Coordinates
-from splitfem._claims import Claim
-from splitfem._equation.sde import SDE, correlation_matrix
-from splitfem._errors import InputError
-from splitfem._meshes.zones import AxisPlan, Zone, gaussian_reach
-from splitfem._models.assets import (
-    LEAST_DEVIATION,
-    SPOT_MOVE,
-    VOLATILITY_MOVE,
-    AssetModel,
-    LogSpot,
-    Spots,
-    Travel,
+from splitfem._arrays import Array
+from splitfem._market.curves import curve_of, forward_volatility
+from splitfem._market.pieces import Timed, at, breakpoints, values_of
+from splitfem._models.assets import POSITIVE, CertainRates
+from splitfem._models.correlations import Correlations, correlation_problems, in_time
+from splitfem._models.model import VOLATILITY_MOVE, Bump, shifted_points
+from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics
+from splitfem._spec import (
+    Numbers,
+    Pairs,
+    Positive,
+    Rate,
+    TimedRate,
+    TimedVolatility,
+    Volatility,
+    checked_by,
+    each,
+    entries,
+    points_of,
+    validator,
 )
-from splitfem._models.model import Bump, Chart, Variable, linear
-from splitfem._models.principal_axes import principal_axes
-from splitfem._spec import LISTED, Correlation, Positive, Rate, Volatility, one_message
-
-_PER_ASSET = Field(min_length=1, max_length=3)
 
 
-class BlackScholes(AssetModel):
-    """dSᵢ = (rate − dividend_yieldᵢ) Sᵢ dt + volᵢ Sᵢ dWᵢ.
+def _curve_or_curves(kind: Any) -> Any:
+    one, several = validator(points_of(kind)), validator(tuple[points_of(kind), ...])  # type: ignore[misc, valid-type]
+    return checked_by(lambda value: several(value) if _holds_curves(value) else one(value))
 
-    `spot`, `vol` and `dividend_yield` are numbers or lists. Several assets need `correlation`: a
-    matrix, or one number for every pair.
+
+def _holds_curves(value: Any) -> bool:
+    for _ in range(2):
+        if not isinstance(value, (list, tuple, np.ndarray)) or not len(value):
+            return False
+        value = value[0]
+    return isinstance(value, (list, tuple, np.ndarray))
+
+
+class BlackScholes(CertainRates):
+    """dSᵢ = (rate − dividend_yieldᵢ) Sᵢ dt + volᵢ Sᵢ dWᵢ, for one to four assets.
+
+    Keys of the assets are a single value, or a list with one for each.
     """
 
     kind: ClassVar[str] = "black_scholes"
 
-    spot: Annotated[tuple[Positive, ...], _PER_ASSET, LISTED]
-    vol: Annotated[tuple[Volatility, ...], _PER_ASSET, LISTED]
-    rate: Rate
-    dividend_yield: Annotated[tuple[Rate, ...], _PER_ASSET, LISTED] = (0.0,)
-    correlation: Annotated[
-        Correlation | tuple[tuple[Correlation, ...], ...] | None,
-        WrapValidator(one_message("should be a number or a matrix, with entries from -1 to 1")),
-    ] = None
+    spot: Annotated[Numbers, each(Positive, MOST_FACTORS)] = Field(description="Today's price.")
+    vol: Annotated[Timed | Sequence[Timed] | Array, each(TimedVolatility, MOST_FACTORS)] | None = (
+        Field(default=None, description="The volatility.")
+    )
+    dividend_yield: Annotated[Timed | Sequence[Timed] | Array, each(TimedRate, MOST_FACTORS)] = (
+        Field(default=(0.0,), description="The continuous dividend yield.")
+    )
+    correlation: Correlations | None = Field(
+        default=None, description="Of several assets: a matrix, or one number for every pair."
+    )
+    vol_curve: Annotated[Pairs | Sequence[Pairs], _curve_or_curves(Volatility)] | None = Field(
+        default=None,
+        description="(time, implied volatility) pairs, in place of `vol`. The total variance is "
+        "linear between them.",
+    )
+    dividend_curve: Annotated[Pairs | Sequence[Pairs], _curve_or_curves(Rate)] | None = Field(
+        default=None,
+        description="(time, mean yield until then) pairs, in place of `dividend_yield`.",
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
-        shared = len(self.dividend_yield) == 1
-        yield from self._length_problems("spot", "vol", *([] if shared else ["dividend_yield"]))
+        yield from super()._problems()
+        if self.vol is None and self.vol_curve is None:
+            yield "vol", "this key is missing"
+        elif self.vol is not None and self.vol_curve is not None:
+            yield "vol, vol_curve", "give one of them, not both"
+        if self.dividend_curve is not None and self.dividend_yield != (0.0,):
+            yield "dividend_yield, dividend_curve", "give one of them, not both"
+        assets = len(entries(self.spot))
+        listed = ["vol"] * (self.vol is not None)
+        listed += ["dividend_yield"] * (len(entries(self.dividend_yield)) > 1)
+        listed += [
+            key for key in ("vol_curve", "dividend_curve") if _holds_curves(getattr(self, key))
+        ]
+        yield from self._length_problems("spot", *listed)
         if self.correlation is not None:
-            try:
-                correlation_matrix(self.correlation, len(self.spot))
-            except InputError as error:
-                yield "correlation", str(error).removeprefix("correlation ")
-        elif len(self.spot) > 1:
+            yield from correlation_problems(self.correlation, assets)
+        elif assets > 1:
             yield "correlation", "this key is missing, and several assets need it"
-        if self.cash_dividends and len(self.spot) > 1:
-            yield "cash_dividends", "only a single asset can have them"
+        for key in ("cash_dividends", "proportional_dividends"):
+            if getattr(self, key) and assets > 1:
+                yield key, "only a single asset can have them"
+        for points in self._for_each(self.vol_curve):
+            for (start, before), (end, after) in pairwise(points or ()):
+                if end * after**2 < start * before**2 * (1 - 1e-12):
+                    yield (
+                        "vol_curve",
+                        f"the total variance falls from the time {start:g} to {end:g}",
+                    )
 
-    def _spots(self) -> Sequence[float]:
-        return self.spot
-
-    def _carry(self) -> tuple[float, float] | None:
-        return (self.rate, self.dividend_yield[0]) if len(self.spot) == 1 else None
-
-    def _variables(self) -> Sequence[Variable]:
-        names = (
-            ["spot"] if len(self.spot) == 1 else [f"spot {i + 1}" for i in range(len(self.spot))]
+    def dynamics(self) -> Dynamics:
+        spots, rates, vols = entries(self.spot), self._rates(), self._vols()
+        flat = entries(self.dividend_yield) * len(spots)
+        yields = list(map(curve_of, flat, self._for_each(self.dividend_curve)))
+        names = ["S"] if len(spots) == 1 else [f"S{i + 1}" for i in range(len(spots))]
+        market = self._market(rates, yields)
+        market["breakpoints"] += breakpoints(*vols)
+        return Dynamics(
+            state=dict(zip(names, spots, strict=True)),
+            drift=lambda t, x: [
+                (rates.rate(t) - q.rate(t)) * s for q, s in zip(yields, x, strict=True)
+            ],
+            diffusion=lambda t, x: [at(vol, t) * s for vol, s in zip(vols, x, strict=True)],
+            correlation=in_time(self.correlation, len(spots)),
+            spots=names,
+            bounds=dict.fromkeys(names, POSITIVE),
+            **market,
         )
-        return [Variable(name, s, SPOT_MOVE * s) for name, s in zip(names, self.spot, strict=True)]
+
+    def _for_each(self, curves: Any) -> Sequence[Any]:
+        return curves if _holds_curves(curves) else [curves] * len(entries(self.spot))
+
+    def _vols(self) -> Sequence[Any]:
+        if self.vol is not None:
+            return entries(self.vol)
+        return [forward_volatility(points) for points in self._for_each(self.vol_curve)]
+
+    def _labels(self) -> Sequence[str]:
+        count = len(entries(self.spot))
+        return ["spot"] if count == 1 else [f"spot {i + 1}" for i in range(count)]
 
     def _vega_bumps(self) -> Sequence[Bump]:
-        return [
-            self._bump("vol", min(VOLATILITY_MOVE, max(vol / 10, 1e-6)), asset)
-            for asset, vol in enumerate(self.vol)
-        ]
+        """By `vol`, or by all implied volatilities of a curve together."""
 
-    def _chart(self, claim: Claim, anchor: Self) -> Chart:
-        if len(self.spot) > 1:
-            return self._basket_chart(claim, anchor)
-        carry, vol = self.rate - self.dividend_yield[0], self.vol[0]
-        axis = LogSpot.following(self.spot[0], carry, claim)
-        deviation = vol * math.sqrt(claim.maturity)
+        def of_curve(asset: int, move: float) -> Bump:
+            def apply(change: float) -> "BlackScholes":
+                curves = list(self._for_each(self.vol_curve))
+                curves[asset] = shifted_points(curves[asset], change)
+                return self.model_copy(update={"vol_curve": tuple(curves)})
 
-        def reach(tail: float) -> tuple[float, float]:
-            distance = gaussian_reach(tail) * max(deviation, LEAST_DEVIATION) + deviation**2 / 2
-            return -distance, distance
+            return Bump(apply, move)
 
-        travel = Travel(deviation=deviation, reach=reach)
-        return axis.chart(
-            self,
-            claim,
-            lambda _: ([carry], [[vol]], self.rate),
-            1.0,
-            lambda tail: [axis.plan(self, claim, travel, carry, tail)],
-        )
-
-    def _basket_chart(self, claim: Claim, anchor: Self) -> Chart:
-        """log(S / spot) = speed · t + L x, where x is a Brownian motion of unit size at maturity.
-
-        The factors then separate, whatever the correlation.
-        """
-        maturity, spots = claim.maturity, np.array(self.spot)
-        vols, anchored = (
-            np.copysign(np.maximum(np.abs(model.vol), LEAST_DEVIATION), model.vol)
-            for model in (self, anchor)
-        )
-        normals = None if claim.normals is None else claim.normals * anchored
-        unit, deviations = principal_axes(
-            correlation_matrix(self.correlation or 0, len(spots)), normals
-        )
-        axes = math.sqrt(maturity) * vols[:, None] * unit
-        inverse = np.linalg.inv(axes)
-        growth = self.rate - np.array(self.dividend_yield) - vols**2 / 2
-        speed = growth if claim.exercise is None else 0 * growth
-        drift = inverse @ (growth - speed)
-
-        def coordinates(time: float, state: Coordinates) -> Coordinates:
-            logs = zip(state, spots, speed, strict=True)
-            return linear(inverse, [np.log(s / today) - v * time for s, today, v in logs])
-
-        def market(time: float, x: Coordinates) -> Spots:
-            logs = zip(linear(axes, x), spots, speed, strict=True)
-            return Spots([today * np.exp(log + v * time) for log, today, v in logs])
-
-        # Where all assets stand at the strike, the kinks of best-of and worst-of payoffs meet.
-        corners = [coordinates(maturity, np.full(len(spots), k)) for k in claim.strikes if k > 0]
-        size = 1.5 if claim.exercise is None else 1.0
-        if claim.decisions:
-            size = min(size, 3 * math.sqrt(claim.decision_gap / maturity))
-
-        def plan(axis: int, tail: float) -> AxisPlan:
-            tilt, arrival = np.abs(axes[:, axis]).max(), drift[axis] * maturity
-            lower, upper = min(0, arrival), max(0, arrival)
-            reach = gaussian_reach(tail) + tilt
-            zones = [
-                Zone(lower - 1.5 - tilt, upper + 1.5 + tilt, size),
-                Zone(0.0, 0.0, 3 * math.sqrt(claim.first_date / maturity)),
-            ]
-            faces = [float(corner[axis]) for corner in corners]
-            return AxisPlan(lower - reach, upper + reach, zones, [*faces, 0.0], 0.5, 2.5 / tilt)
-
-        return Chart(
-            sde=SDE(
-                drift=drift.tolist(),
-                diffusion=(deviations / math.sqrt(maturity)).tolist(),
-                discount=self.rate,
-            ),
-            coordinates=coordinates,
-            scale=lambda *_: 1.0,
-            market=market,
-            separable=claim.exercise is None,
-            plans=lambda tail: [plan(axis, tail) for axis in range(len(spots))],
-        )
+        moves = [min(VOLATILITY_MOVE, max(min(values_of(vol)) / 10, 1e-6)) for vol in self._vols()]
+        if self.vol is None:
+            return [of_curve(asset, move) for asset, move in enumerate(moves)]
+        return [self._bump("vol", move, asset) for asset, move in enumerate(moves)]

@@ -2,45 +2,47 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import ufl
 from pydantic import Field
 
-from splitfem._arrays import Array
-from splitfem._claims import Claim
-from splitfem._meshes.zones import AxisPlan, Zone
-from splitfem._models.assets import SPOT_MOVE, VOLATILITY_MOVE, AssetModel, LogSpot, Travel
-from splitfem._models.model import Bump, Chart, Variable
-from splitfem._models.square_root import SquareRoot
-from splitfem._spec import NUMERIC, Correlation, Positive, Rate, Reversion, Volatility
+from splitfem._market.pieces import Timed, at, in_each_piece
+from splitfem._models.assets import POSITIVE, CertainRates, OneYield
+from splitfem._models.model import VOLATILITY_MOVE, Bump
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._spec import (
+    NUMERIC,
+    Positive,
+    TimedCorrelation,
+    TimedReversion,
+    TimedVolatility,
+    timed,
+)
 
-_LEAST_VARIANCE = 1e-10
-# The moments that bound the spot's reach, in units of one over its deviation.
-_POWERS = np.geomspace(0.05, 30, 40)
 
-
-class StochasticVariance(AssetModel):
+class StochasticVariance(OneYield):
     """The spot and its variance, dv = kappa (theta − v) dt + sigma √v dZ."""
 
-    spot: Positive
-    v0: Annotated[float, Field(ge=0, le=25), NUMERIC]
-    kappa: Reversion
-    theta: Annotated[float, Field(ge=-25, le=25), NUMERIC]
-    sigma: Volatility
-    rho: Correlation
-    dividend_yield: Rate = 0.0
+    spot: Positive = Field(description="Today's price.")
+    v0: Annotated[float, Field(ge=0, le=25), NUMERIC] = Field(description="Today's variance.")
+    kappa: TimedReversion = Field(description="The speed at which the variance reverts.")
+    theta: Annotated[Timed, timed(Annotated[float, Field(ge=-25, le=25), NUMERIC])] = Field(
+        description="The variance to which it reverts."
+    )
+    sigma: TimedVolatility = Field(description="The volatility of the variance.")
+    rho: TimedCorrelation = Field(description="The correlation of the spot and the variance.")
 
     def _problems(self) -> Iterator[tuple[str, str]]:
-        if self.kappa * self.theta < 0:
+        if any(kappa * theta < 0 for kappa, theta in in_each_piece(self.kappa, self.theta)):
             yield "theta", "kappa · theta must be at least 0, or the variance would turn negative"
+        yield from super()._problems()
 
-    def _spots(self) -> Sequence[float]:
-        return [self.spot]
+    def _variance_drift(self, t: Any, v: Any) -> Any:
+        return at(self.kappa, t) * (at(self.theta, t) - v)
 
-    def _variables(self) -> Sequence[Variable]:
-        return [Variable("spot", self.spot, SPOT_MOVE * self.spot), Variable("variance", self.v0)]
+    def _labels(self) -> Sequence[str]:
+        return ["spot", "variance"]
 
     def _vega_bumps(self) -> Sequence[Bump]:
         """By today's volatility √v0."""
@@ -52,81 +54,8 @@ class StochasticVariance(AssetModel):
             )
         ]
 
-    def _variance(self, kappa: float | None = None) -> SquareRoot:
-        inflow = self.kappa * self.theta
-        return SquareRoot(self.v0, self.kappa if kappa is None else kappa, inflow, self.sigma)
 
-    def _travel(self, maturity: float, extra_variance: float = 0.0) -> Travel:
-        """`extra_variance` is that of an independent Gaussian part of the log-spot."""
-        variance = self._variance()
-        times = maturity * (np.arange(8) + 0.5) / 8
-        total = max(maturity * float(variance.mean(times).mean()), _LEAST_VARIANCE * maturity)
-        memory = min(maturity / math.sqrt(3), 1 / max(self.kappa, 1e-9))
-        total = max(total, (self.sigma * memory / 100) ** 2)
-        # How widely the integrated variance scatters, relative to its mean.
-        scatter = self.sigma * memory / math.sqrt(total)
-        sharp = total / (1 + scatter**2) * (1 - 0.75 * self.rho**2 * scatter / (1 + scatter))
-
-        powers = _POWERS / math.sqrt(total + extra_variance)
-        powers = np.array([-powers, 1 + powers])
-        moments = self._log_moments(powers, maturity) + extra_variance * powers * (powers - 1) / 2
-
-        def reach(tail: float) -> tuple[float, float]:
-            """Chernoff's bounds, on the hitting probability times the time value at stake."""
-            down, up = ((moments - math.log(tail)) / (0.5 + np.abs(powers - 0.5))).min(axis=1)
-            return -down, up
-
-        return Travel(
-            deviation=math.sqrt(total + extra_variance),
-            reach=reach,
-            sharpness=math.sqrt(sharp + extra_variance / 8),
-            skew=-self.rho * math.sqrt(total) * scatter / (1 + scatter),
-        )
-
-    def _log_moments(self, p: Array, maturity: float) -> Array:
-        """log E[(S / forward)^p], which is infinite where the moment has exploded."""
-        sigma = max(self.sigma, 1e-3)
-        beta = self.kappa - self.rho * sigma * p
-        d = np.sqrt(beta**2 - sigma**2 * p * (p - 1) + 1e-20j)
-        decay = np.exp(-d * maturity)
-        annuity = (1 - decay) / d
-        scaled = (1 + decay + beta * annuity) / 2
-        alive = (d.imag * maturity < 2 * np.pi) & (
-            (scaled * np.exp(0.5j * d.imag * maturity)).real > 0
-        )
-        with np.errstate(all="ignore"):
-            level = (beta - d.real) * maturity - 2 * np.log(np.abs(scaled))
-            slope = (p * (p - 1) * annuity / (2 * scaled)).real
-        moments = self.kappa * self.theta / sigma**2 * level + self.v0 * slope
-        return np.where(alive, moments.clip(0), np.inf)
-
-    def _variance_plan(self, claim: Claim, tail: float, *, roughness: float = 0.0) -> AxisPlan:
-        """`roughness` is the total size of any terms in √v, which polynomials miss at zero."""
-        maturity = claim.maturity
-        # Under the spot's own measure the variance reverts at kappa − rho sigma.
-        tilted = self._variance(self.kappa - self.rho * self.sigma)
-        floors, ceilings = zip(
-            *(each.reach(maturity, tail) for each in (self._variance(), tilted)), strict=True
-        )
-        floor, ceiling = min(floors), max(ceilings)
-        typical = max(float(self._variance().mean(maturity / 2)), 1e-5 * ceiling, _LEAST_VARIANCE)
-        feller = self._variance().feller
-        lowest = float(self._variance().mean(maturity)) - 3 * self._variance().deviation(maturity)
-        sticks = feller < 1 and lowest < 0
-        share = 0.25 if sticks else 0.5
-        if roughness and lowest < 0:
-            missed = 1e-3 * roughness * math.sqrt(typical)
-            # Still smaller cells would amplify rounding when the variance lingers at zero.
-            share = min(share, max((tail / missed) ** (1 / (0.5 + feller)), 1e-7))
-        zone = Zone(0.0, 0.0, typical * share, singular=sticks or claim.has_barrier)
-        upper = max(ceiling, 1.2 * self.v0, 1.2 * min(self.theta, 4 * ceiling), _LEAST_VARIANCE)
-        # At low variances the payoff stays sharp, which would spoil a cell that reaches them
-        # needlessly. Both ends lie beyond theta, so that the drift needs no data from outside.
-        lower = min(floor, self.theta if self.kappa > 0 else floor) / 1.2
-        return AxisPlan(lower, upper, [zone], [self.v0], growth=1.0)
-
-
-class Heston(StochasticVariance):
+class Heston(StochasticVariance, CertainRates):
     """dS = (rate − dividend_yield) S dt + √v S dW and dv = kappa (theta − v) dt + sigma √v dZ.
 
     W and Z have the correlation rho. The Feller condition is not needed.
@@ -134,23 +63,21 @@ class Heston(StochasticVariance):
 
     kind: ClassVar[str] = "heston"
 
-    rate: Rate
+    def dynamics(self) -> Dynamics:
+        rates, yields = self._rates(), self._yields()
 
-    def _carry(self) -> tuple[float, float]:
-        return self.rate, self.dividend_yield
+        def drift(t: Any, x: Any) -> list[Any]:
+            return [(rates.rate(t) - yields.rate(t)) * x[0], self._variance_drift(t, x[1])]
 
-    def _chart(self, claim: Claim, anchor: Self) -> Chart:
-        if self.sigma and not (self.v0 or self.kappa * self.theta):  # The variance stays at zero.
-            return self.model_copy(update={"sigma": 0.0})._chart(claim, anchor)
-        carry, travel = self.rate - self.dividend_yield, self._travel(claim.maturity)
-        axis = LogSpot.following(self.spot, carry, claim)
+        def diffusion(t: Any, x: Any) -> list[Any]:
+            volatility = np.sqrt(x[1])
+            return [volatility * x[0], at(self.sigma, t) * volatility]
 
-        def dynamics(x: Any) -> Any:
-            root = ufl.sqrt(x[1])
-            drifts = [carry, self.kappa * (self.theta - x[1])]
-            return drifts, [[root, 0.0], [0.0, self.sigma * root]], self.rate
-
-        def plans(tail: float) -> list[AxisPlan]:
-            return [axis.plan(self, claim, travel, carry, tail), self._variance_plan(claim, tail)]
-
-        return axis.chart(self, claim, dynamics, [[1, self.rho], [self.rho, 1]], plans)
+        return Dynamics(
+            state={"S": self.spot, "v": self.v0},
+            drift=drift,
+            diffusion=diffusion,
+            correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
+            bounds={"S": POSITIVE, "v": POSITIVE},
+            **self._market(rates, [yields]),
+        )

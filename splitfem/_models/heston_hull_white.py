@@ -1,160 +1,159 @@
 """Heston's model with a Gaussian short rate."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
-import ufl
+from pydantic import Field
 
-from splitfem._arrays import Coordinates
-from splitfem._claims import Claim
-from splitfem._equation.expressions import symbol
-from splitfem._equation.sde import correlation_matrix
+from splitfem._arrays import Array, Coordinates
+from splitfem._correlation import correlation_matrix
 from splitfem._errors import InputError
-from splitfem._meshes.zones import AxisPlan, Zone, gaussian_reach
-from splitfem._models.assets import RATE_MOVE, LogSpot, Travel
+from splitfem._market.curves import Curve
+from splitfem._market.pieces import at, in_each_piece, shifted
+from splitfem._models.affine import Factors
+from splitfem._models.assets import ANY, POSITIVE
 from splitfem._models.heston import StochasticVariance
-from splitfem._models.model import Bump, Chart, Model, Variable
-from splitfem._models.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from splitfem._spec import Correlation, Rate, Reversion, Volatility
+from splitfem._models.model import RATE_MOVE, Bump, Shortcut, shifted_points
+from splitfem._models.short_rate import fitted_shift, rate_of
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.schedule import Schedule
+from splitfem._spec import (
+    Rate,
+    RateCurve,
+    TimedCorrelation,
+    TimedRate,
+    TimedReversion,
+    TimedVolatility,
+)
 
 
 class HestonHullWhite(StochasticVariance):
-    """Heston with the short rate dr = rate_kappa (rate_theta − r) dt + rate_sigma dB from r0.
+    """Heston with the short rate dr = rate_kappa (rate_theta − r) dt + rate_sigma dB.
 
-    B has the correlation rho_sr with the spot's noise and rho_vr with the variance's.
+    With a `curve`, r = φ(t) + x, where x reverts to 0 and φ is such that the curve is met.
     """
 
     kind: ClassVar[str] = "heston_hull_white"
 
-    r0: Rate
-    rate_kappa: Reversion
-    rate_theta: Rate
-    rate_sigma: Volatility
-    rho_sr: Correlation = 0.0
-    rho_vr: Correlation = 0.0
+    r0: Rate | None = Field(default=None, description="Today's short rate.")
+    rate_kappa: TimedReversion = Field(description="The speed at which the rate reverts.")
+    rate_theta: TimedRate | None = Field(default=None, description="The rate to which it reverts.")
+    rate_sigma: TimedVolatility = Field(description="The rate's volatility, in units of the rate.")
+    rho_sr: TimedCorrelation = Field(default=0.0, description="The correlation of spot and rate.")
+    rho_vr: TimedCorrelation = Field(default=0.0, description="That of variance and rate.")
+    curve: RateCurve | None = Field(
+        default=None, description="(time, zero rate) pairs, in place of `r0` and `rate_theta`."
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
+        for key in ("r0", "rate_theta"):
+            if getattr(self, key) is None and self.curve is None:
+                yield key, "this key is missing"
+            elif getattr(self, key) is not None and self.curve is not None:
+                yield f"{key}, curve", "give `r0` and `rate_theta`, or a `curve`, not both"
         yield from super()._problems()
-        try:
-            correlation_matrix(self._correlation(), 3)
-        except InputError as error:
-            yield "rho, rho_sr, rho_vr", f"their {error}"
+        for rho, sr, vr in in_each_piece(self.rho, self.rho_sr, self.rho_vr):
+            try:
+                correlation_matrix([[1, rho, sr], [rho, 1, vr], [sr, vr, 1]], 3)
+            except InputError as error:
+                yield "rho, rho_sr, rho_vr", f"their {error}"
 
-    def _correlation(self) -> list[list[float]]:
-        rho, sr, vr = self.rho, self.rho_sr, self.rho_vr
-        return [[1, rho, sr], [rho, 1, vr], [sr, vr, 1]]
+    def dynamics(self) -> Dynamics:
+        factor, shift, yields = self._factor(), self._shift(), self._yields()
 
-    def _roughness(self, maturity: float) -> float:
-        return max(abs(self.rho_sr), abs(self.rho_vr)) * self.rate_sigma * maturity**2
+        def rate(t: Any, x: Any) -> Any:
+            return x[2] if shift is None else x[2] + rate_of(shift, t)
 
-    def _carry(self) -> None:
-        return None
+        def drift(t: Any, x: Any) -> list[Any]:
+            growth = rate(t, x) - yields.rate(t)
+            return [growth * x[0], self._variance_drift(t, x[1]), *factor.drift(t, x[2:])]
 
-    def _variables(self) -> Sequence[Variable]:
-        return [*super()._variables(), Variable("short rate", self.r0)]
+        def diffusion(t: Any, x: Any) -> list[Any]:
+            volatility = np.sqrt(x[1])
+            return [volatility * x[0], at(self.sigma, t) * volatility, at(self.rate_sigma, t)]
+
+        name = "r" if shift is None else "x"
+        pillars = () if self.curve is None else Curve.through(self.curve).breakpoints
+        return Dynamics(
+            state={"S": self.spot, "v": self.v0, name: self.r0 or 0.0},
+            drift=drift,
+            diffusion=diffusion,
+            discount=lambda t, x: x[2],
+            correlation=self._correlation,
+            bounds={"S": POSITIVE, "v": POSITIVE, name: ANY},
+            breakpoints=[*self._breakpoints(), *yields.breakpoints, *pillars],
+            dividends=self._dividends(),
+            log_discount=shift,
+            derived={} if shift is None else {"r": rate},
+            bonds=self._bonds,
+            _yields=[yields],
+        )
+
+    def _correlation(self, t: Any) -> list[list[Any]]:
+        rho, sr, vr = (at(each, t) for each in (self.rho, self.rho_sr, self.rho_vr))
+        return [[1.0, rho, sr], [rho, 1.0, vr], [sr, vr, 1.0]]
+
+    def _factor(self) -> Factors:
+        return Factors([self.rate_kappa], [self.rate_theta or 0.0], [self.rate_sigma])
+
+    def _shift(self) -> Callable[[Any], Any] | None:
+        if self.curve is None:
+            return None
+        return fitted_shift(self._factor(), [0.0], Curve.through(self.curve))
+
+    def _bonds(self, time: float, x: Coordinates, maturities: Array) -> Array:
+        a, b = self._factor().bond_terms(time, maturities)
+        if (shift := self._shift()) is not None:
+            a = a + shift(maturities) - shift(time)
+        return np.exp(a - np.multiply.outer(x[2], b[:, 0]))
+
+    def _shortcut(self, schedule: Schedule) -> Shortcut | None:
+        """For a payoff of the spot at the maturity alone, the rate drops out of the equation.
+
+        Counted in bonds of that maturity, the spot and its variance are Markov by themselves. The
+        bond's own noise is a third motion in that forward price.
+        """
+        maturity, factor, yields = schedule.maturity, self._factor(), self._yields()
+        if not schedule._is_vanilla or any(time <= maturity for time, _ in self._dividends()):
+            return None
+
+        def embed(time: float, x: Coordinates) -> tuple[Coordinates, Any]:
+            bond = self._bonds(time, x, np.array([maturity]))[..., 0]
+            return [x[0] * yields.discount(maturity) / yields.discount(time) / bond, x[1]], bond
+
+        def of_bond(t: Any) -> Any:
+            return at(self.rate_sigma, t) * factor.loadings(np.asarray(t), maturity)[..., 0]
+
+        def drift(t: Any, x: Any) -> list[Any]:
+            tilt = at(self.rho_vr, t) * at(self.sigma, t) * of_bond(t) * np.sqrt(x[1])
+            return [0.0, self._variance_drift(t, x[1]) - tilt]
+
+        def diffusion(t: Any, x: Any) -> list[list[Any]]:
+            root = np.sqrt(x[1])
+            return [[root * x[0], 0.0, of_bond(t) * x[0]], [0.0, at(self.sigma, t) * root, 0.0]]
+
+        forward, _ = embed(0.0, [self.spot, self.v0, self.r0 or 0.0])[0]
+        dynamics = Dynamics(
+            state={"S": float(forward), "v": self.v0},
+            drift=drift,
+            diffusion=diffusion,
+            correlation=self._correlation,
+            bounds={"S": POSITIVE, "v": POSITIVE},
+            breakpoints=self._breakpoints(),
+        )
+        return Shortcut(dynamics, embed)
+
+    def _labels(self) -> Sequence[str]:
+        return [*super()._labels(), "short rate" if self.curve is None else "rate factor"]
 
     def _rho_bump(self) -> Bump:
         """A parallel shift of the whole curve."""
 
-        def shifted(change: float) -> Model:
-            moved = {"r0": self.r0 + change, "rate_theta": self.rate_theta + change}
+        def apply(change: float) -> "HestonHullWhite":
+            if self.curve is not None:
+                return self.model_copy(update={"curve": shifted_points(self.curve, change)})
+            moved = {key: shifted(getattr(self, key), change) for key in ("r0", "rate_theta")}
             return self.model_copy(update=moved)
 
-        return Bump(shifted, RATE_MOVE)
-
-    def _mean_rate(self, maturity: float) -> float:
-        loading = OrnsteinUhlenbeck(self.rate_kappa, 0.0).loadings(maturity)[0]
-        return self.rate_theta + (self.r0 - self.rate_theta) * loading / maturity
-
-    def _chart(self, claim: Claim, anchor: Self) -> Chart:
-        maturity, rates = claim.maturity, OrnsteinUhlenbeck(self.rate_kappa, self.rate_sigma)
-        from_rates = float(rates.integral_variance(maturity))
-        with_spot = 2 * max(self.rho_sr, 0) * self._travel(maturity).deviation * from_rates**0.5
-        travel = self._travel(maturity, from_rates + with_spot)
-        plain = not (claim.has_barrier or claim.events or self._dividends(maturity))
-        if plain and claim.exercise is None:
-            return self._forward_chart(claim, rates, travel)
-        carry = anchor._mean_rate(maturity) - self.dividend_yield
-        axis = LogSpot.following(self.spot, carry, claim)
-
-        def dynamics(x: Any) -> Any:
-            root = ufl.sqrt(x[1])
-            drifts = [
-                x[2] - self.dividend_yield,
-                self.kappa * (self.theta - x[1]),
-                self.rate_kappa * (self.rate_theta - x[2]),
-            ]
-            rows = [[root, 0.0, 0.0], [0.0, self.sigma * root, 0.0], [0.0, 0.0, self.rate_sigma]]
-            return drifts, rows, x[2]
-
-        def rate_plan(tail: float) -> AxisPlan:
-            deviation = max(math.sqrt(rates.covariance(maturity)[0, 0]), 2 * RATE_MOVE)
-            mean = self.rate_theta + (self.r0 - self.rate_theta) * math.exp(
-                -self.rate_kappa * maturity
-            )
-            lower, upper = min(self.r0, mean), max(self.r0, mean)
-            lower += float(rates.forward_shift(maturity, maturity)[0]) / 2
-            reach = 0.9 * gaussian_reach(tail) * deviation
-            # A change of the rate moves the forward, and so matters on the spot's scale.
-            size = 1.5 * travel.deviation / float(rates.loadings(maturity)[0])
-            ends, zones = (lower - reach, upper + reach), [Zone(lower, upper, size)]
-            if claim.exercise is None:
-                return AxisPlan(*ends, zones, growth=0.5)
-            # The worth of exercising early turns on the rate itself.
-            return AxisPlan(*ends, [*zones, Zone(lower, upper, 3 * deviation)], [self.r0], 0.5)
-
-        def plans(tail: float) -> list[AxisPlan]:
-            spot = axis.plan(self, claim, travel, carry, tail)
-            return [
-                spot,
-                self._variance_plan(claim, tail, roughness=self._roughness(maturity)),
-                rate_plan(tail),
-            ]
-
-        return axis.chart(self, claim, dynamics, self._correlation(), plans)
-
-    def _forward_chart(self, claim: Claim, rates: OrnsteinUhlenbeck, travel: Travel) -> Chart:
-        """For a payoff at the maturity alone, the rate drops out of the equation.
-
-        Counted in bonds of that maturity, the spot and its variance are Markov by themselves, with
-        coefficients that depend on time. The rate rides along as a third coordinate.
-        """
-        maturity, kappa = claim.maturity, self.rate_kappa
-
-        def bond(time: float, rate: Any) -> Any:
-            length = maturity - time
-            mean = self.rate_theta * length + (rate - self.rate_theta) * rates.loadings(length)[0]
-            return np.exp(rates.integral_variance(length) / 2 - mean)
-
-        def forward(time: float, spot: Any, rate: Any) -> Any:
-            return spot * math.exp(-self.dividend_yield * (maturity - time)) / bond(time, rate)
-
-        axis = LogSpot(spot=float(forward(0.0, self.spot, self.r0)))
-        length = maturity - symbol("t", 2)
-        loading = length * (1 - kappa * length / 2)
-        if abs(kappa * maturity) > 1e-5:
-            loading = (1 - ufl.exp(-kappa * length)) / kappa
-        # The bond's own noise, −rate_sigma · loading · dB, is a third motion in the forward.
-        bond_volatility = self.rate_sigma * loading
-
-        def dynamics(x: Any) -> Any:
-            root = ufl.sqrt(x[1])
-            tilt = self.rho_vr * self.sigma * bond_volatility * root
-            drifts = [0.0, self.kappa * (self.theta - x[1]) - tilt]
-            return drifts, [[root, 0.0, bond_volatility], [0.0, self.sigma * root, 0.0]], 0.0
-
-        def coordinates(time: float, state: Coordinates) -> Coordinates:
-            return [axis.of_spot(time, forward(time, state[0], state[2])), state[1], state[2]]
-
-        def scale(time: float, x: Coordinates) -> Any:
-            return (1 + np.exp(x[0])) * (bond(time, x[2]) if len(x) > 2 else 1.0)
-
-        def plans(tail: float) -> list[AxisPlan]:
-            variance = self._variance_plan(claim, tail, roughness=self._roughness(maturity))
-            return [axis.plan(self, claim, travel, 0.0, tail), variance]
-
-        chart = axis.chart(self, claim, dynamics, self._correlation(), plans)
-        return replace(chart, coordinates=coordinates, scale=scale)
+        return Bump(apply, RATE_MOVE)

@@ -1,83 +1,76 @@
 """The SABR model."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, ClassVar
 
-import numpy as np
-import ufl
 from pydantic import Field
 
-from splitfem._claims import Claim
-from splitfem._meshes.zones import AxisPlan, Zone, gaussian_reach
-from splitfem._models.assets import SPOT_MOVE, VOLATILITY_MOVE, AssetModel, Travel
-from splitfem._models.cev import ElasticAxis
-from splitfem._models.model import Bump, Chart, Variable
-from splitfem._spec import NUMERIC, Correlation, Positive, Rate, Volatility
+from splitfem._market.pieces import Timed, at, values_of
+from splitfem._models.assets import POSITIVE, CertainRates
+from splitfem._models.model import VOLATILITY_MOVE, Bump
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._spec import (
+    NUMERIC,
+    Amount,
+    Number,
+    Positive,
+    TimedCorrelation,
+    TimedRate,
+    TimedVolatility,
+    timed,
+)
 
 
-class SABR(AssetModel):
-    """dF = α F^beta dW, absorbed at 0, and dα = nu α dZ with α(0) = alpha."""
+class SABR(CertainRates):
+    """dF = α (F + shift)^beta dW, absorbed at −shift, and dα = nu α dZ from alpha."""
 
     kind: ClassVar[str] = "sabr"
 
-    forward: Positive
-    alpha: Positive
-    beta: Annotated[float, Field(ge=0, le=1), NUMERIC]
-    nu: Volatility
-    rho: Correlation
-    rate: Rate = 0.0
+    forward: Number = Field(description="Today's forward, which options see as the spot.")
+    alpha: Positive = Field(description="Today's volatility.")
+    beta: Annotated[Timed, timed(Annotated[float, Field(ge=0, le=1), NUMERIC])] = Field(
+        description="The elasticity, from 0 (normal) to 1 (lognormal)."
+    )
+    nu: TimedVolatility = Field(description="The volatility of the volatility.")
+    rho: TimedCorrelation = Field(description="The correlation of the forward and its volatility.")
+    rate: TimedRate = Field(default=0.0, description="The interest rate, which only discounts.")
+    shift: Amount = Field(default=0.0, description="How far below zero the forward may go.")
+    absorbing: bool = Field(
+        default=True, description="False, with a beta of 0, lets the forward take any value."
+    )
 
-    def _spots(self) -> Sequence[float]:
-        return [self.forward]
+    def _problems(self) -> Iterator[tuple[str, str]]:
+        yield from super()._problems()
+        if self.absorbing and self.forward + self.shift <= 0:
+            advice = "give a `shift`, or beta = 0 with absorbing = false"
+            yield (
+                "forward",
+                f"should be greater than {-self.shift + 0:g} (got {self.forward:g}); {advice}",
+            )
+        if not self.absorbing and any(values_of(self.beta)):
+            yield "absorbing", "only a forward with beta = 0 can cross zero"
 
-    def _carry(self) -> tuple[float, float]:
-        return self.rate, self.rate
+    def dynamics(self) -> Dynamics:
+        rates, floor = self._rates(), 0.0 - self.shift if self.absorbing else -math.inf
 
-    def _variables(self) -> Sequence[Variable]:
-        return [
-            Variable("forward", self.forward, SPOT_MOVE * self.forward),
-            Variable("alpha", self.alpha),
-        ]
+        def diffusion(t: Any, x: Any) -> list[Any]:
+            return [x[1] * (x[0] + self.shift) ** at(self.beta, t), at(self.nu, t) * x[1]]
+
+        return Dynamics(
+            state={"S": self.forward, "alpha": self.alpha},
+            drift=lambda t, x: [0.0, 0.0],
+            diffusion=diffusion,
+            correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
+            bounds={"S": (floor, math.inf), "alpha": POSITIVE},
+            derived={"F": lambda t, x: x[0]},
+            **self._market(rates, [rates], floor),
+        )
+
+    def _labels(self) -> Sequence[str]:
+        return ["forward", "alpha"]
 
     def _vega_bumps(self) -> Sequence[Bump]:
-        move = VOLATILITY_MOVE * self.forward ** (1 - self.beta)
+        level = abs(self.forward + self.shift) or math.inf
+        move = VOLATILITY_MOVE * level ** (1 - values_of(self.beta)[0])
         return [self._bump("alpha", min(move, self.alpha / 10))]
-
-    def _chart(self, claim: Claim, anchor: Self) -> Chart:
-        """The second axis is log(α / alpha)."""
-        noise = anchor.alpha * math.sqrt(claim.maturity)
-        spread = max(self.nu * math.sqrt(claim.maturity), 1e-3)
-        axis = ElasticAxis(self.forward, self.beta, noise)
-
-        def dynamics(x: Any) -> Any:
-            volatility = self.alpha * ufl.exp(x[1]) * axis.elasticity(x)
-            return [0.0, -(self.nu**2) / 2], [[volatility, 0.0], [0.0, self.nu]], self.rate
-
-        def reach(tail: float) -> tuple[float, float]:
-            rise = min(gaussian_reach(tail) * spread, math.log(1 / tail))
-            return axis.reach(noise * math.exp(0.5 * rise), tail)
-
-        def plans(tail: float) -> list[AxisPlan]:
-            deviation = axis.deviation(noise)
-            travel = Travel(
-                deviation=deviation, reach=reach, sharpness=deviation / (1 + spread + spread**2)
-            )
-            distance = gaussian_reach(tail) * spread
-            # Paths whose volatility has all but died add nothing to the price's time value.
-            lower = -min(distance + spread**2 / 2, 0.6 * math.log(1 / tail))
-            upper = min(distance, math.log(1 / tail))
-            zone = Zone(-spread - spread**2 / 2, spread / 2, min(1.5 * spread, 1.2))
-            return [
-                axis.plan(self, claim, travel, 0.0, tail),
-                AxisPlan(lower, upper, [zone], [0.0], growth=0.5, largest=2.5),
-            ]
-
-        chart = axis.log_spot.chart(self, claim, dynamics, [[1, self.rho], [self.rho, 1]], plans)
-        return replace(
-            chart,
-            coordinates=lambda time, state: chart.coordinates(
-                time, [state[0], *(np.log(alpha / self.alpha) for alpha in state[1:])]
-            ),
-        )

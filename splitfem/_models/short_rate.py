@@ -1,100 +1,94 @@
 """What the affine short-rate models share."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from splitfem._arrays import Array, Coordinates
-from splitfem._claims import RATES
-from splitfem._models.model import Bump, Model
-from splitfem._spec import Rate, Time
+from splitfem._market.curves import Curve
+from splitfem._models.affine import Factors
+from splitfem._models.assets import ANY, POSITIVE
+from splitfem._models.model import BuiltInModel
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._spec import RateCurve
 
-RATE_MOVE = 0.001
-
-
-def _increasing(curve: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    for (earlier, _), (later, _) in pairwise(curve):
-        if later <= earlier:
-            raise ValueError(f"times must increase, but {later:g} follows {earlier:g}")
-    if curve[-1][0] == 0:
-        raise ValueError("needs a point after the time 0")
-    return curve
+# Half the width of the difference that gives a deterministic rate from its integral.
+_MOMENT = 1e-5
 
 
-Curve = Annotated[tuple[tuple[Time, Rate], ...], Field(min_length=1), AfterValidator(_increasing)]
+class ShortRateModel(BuiltInModel):
+    """r = φ(t) + the sum of the factors, where the deterministic φ fits a curve exactly."""
+
+    _family: ClassVar[str] = "rates"
+
+    projection_curve: RateCurve | None = Field(
+        default=None,
+        description="(time, zero rate) pairs that project floating rates, at a deterministic ratio "
+        "to the model's own curve, which discounts.",
+    )
+
+    def _dynamics(
+        self,
+        factors: Factors,
+        state: Mapping[str, float],
+        log_discount: Callable[[Any], Any] | None,
+        pillars: Sequence[float] = (),
+    ) -> Dynamics:
+        """`log_discount` is −∫ φ."""
+        shift = log_discount or np.zeros_like
+
+        @lru_cache(maxsize=1024)  # A rule is evaluated several times on every mesh.
+        def terms(time: float, maturities: bytes) -> tuple[Array, Array]:
+            ends = np.frombuffer(maturities)
+            a, b = factors.bond_terms(time, ends)
+            logs = shift(np.append(ends, time))
+            return a + logs[:-1] - logs[-1], b.T.copy()
+
+        def bonds(time: float, x: Coordinates, maturities: Array) -> Array:
+            a, b = terms(time, maturities.tobytes())
+            return np.exp(a - sum(np.multiply.outer(y, row) for y, row in zip(x, b, strict=True)))
+
+        def ratio(start: Any, end: Any) -> Any:
+            assert self.projection_curve is not None
+            ends = np.append(start, end)
+            spread = np.log(bonds(0.0, list(state.values()), ends))
+            spread -= Curve.through(self.projection_curve).log_discount(ends)
+            return np.exp(spread[np.size(start) :] - spread[: np.size(start)])
+
+        derived = {"r": lambda t, x: sum(x) + rate_of(shift, t)}
+        return Dynamics(
+            state=state,
+            drift=factors.drift,
+            diffusion=factors.diffusion,
+            discount=lambda t, x: sum(x[1:], x[0]),
+            correlation=factors.correlation,
+            spots=(),
+            bounds=dict.fromkeys(state, POSITIVE if factors.square_root else ANY),
+            breakpoints=[*self._breakpoints(), *pillars],
+            log_discount=log_discount,
+            derived={} if "r" in state else derived,
+            bonds=bonds,
+            projection=None if self.projection_curve is None else ratio,
+        )
 
 
-def log_discount(curve: Sequence[tuple[float, float]], time: Any) -> Any:
-    """Log-linear in discount factors, with the last forward rate continued."""
-    times, rates = np.array([(0.0, 0.0), *(point for point in curve if point[0] > 0)]).T
-    logs = -times * rates
-    first, last = (np.diff(logs) / np.diff(times))[[0, -1]]
-    beyond = first * np.minimum(time, 0) + last * np.maximum(time - times[-1], 0)
-    return np.interp(time, times, logs) + beyond
+def fitted_shift(factors: Factors, today: Sequence[float], curve: Curve) -> Callable[[Any], Any]:
+    """−∫ φ, for the φ with which the model's bonds are those of the curve."""
+
+    def log_discount(time: Any) -> Any:
+        a, b = factors.bond_terms(0.0, time)
+        return curve.log_discount(time) - a + b @ today
+
+    return log_discount
 
 
-class ShortRateModel(Model):
-    """r = φ(t) + the sum of the factors. The solver discounts by the factors, and the
-    deterministic φ, which fits a curve exactly, scales each cash flow."""
-
-    _family: ClassVar[str] = RATES
-
-    # Rho's parallel shift of all rates.
-    _shift: float = 0.0
-
-    @abstractmethod
-    def _bond_terms(self, length: Any) -> tuple[Any, Array]:
-        """(a, b) with E[exp(−∫ Σ factors)] = exp(a − b · factors), along b's last axis."""
-
-    @abstractmethod
-    def _shift_integral(self, time: Any) -> Any:
-        """∫₀ᵗ φ."""
-
-    def _rho_bump(self) -> Bump:
-        def shifted(change: float) -> Model:
-            model = self.model_copy()
-            model._shift = change
-            return model
-
-        return Bump(shifted, RATE_MOVE)
-
-    def _accrued(self, time: Any) -> Any:
-        return self._shift_integral(time) + self._shift * time
-
-    def _market_and_scale(self, factors: Callable[[Coordinates], Coordinates]) -> dict[str, Any]:
-        """The parts of a chart whose coordinates give the factors so."""
-        # A payoff is evaluated many times, and on every mesh.
-        terms: dict[tuple[float, bytes], tuple[Array, Array]] = {}
-        scales: dict[float, float] = {}
-
-        def bond_terms(time: float, maturities: Array) -> tuple[Array, Array]:
-            if (key := (time, maturities.tobytes())) not in terms:
-                a, b = self._bond_terms(maturities - time)
-                terms[key] = a - self._accrued(maturities) + self._accrued(time), b
-            return terms[key]
-
-        def scale(time: float, _: Coordinates) -> float:
-            if time not in scales:
-                scales[time] = float(np.exp(self._accrued(time)))
-            return scales[time]
-
-        return {"market": lambda time, x: _Bonds(time, factors(x), bond_terms), "scale": scale}
+def rate_of(log_discount: Callable[[Any], Any], time: Any) -> Any:
+    time = np.asarray(time)
+    return (log_discount(time - _MOMENT) - log_discount(time + _MOMENT)) / (2 * _MOMENT)
 
 
-@dataclass(frozen=True)
-class _Bonds:
-    """The closed-form bonds that contracts have as their underlying."""
-
-    time: float
-    factors: Coordinates
-    terms: Callable[[float, Array], tuple[Array, Array]]
-
-    def bonds(self, maturities: Array, amounts: Array) -> Array:
-        a, b = self.terms(self.time, maturities)
-        factors = np.stack(np.broadcast_arrays(*self.factors), axis=-1)
-        return np.exp(a - factors @ b.T) @ amounts
+def factor_names(count: int) -> list[str]:
+    return ["x"] if count == 1 else [f"x{i + 1}" for i in range(count)]

@@ -1,5 +1,6 @@
 """Price many contracts: group them into tasks, and share the tasks among ranks."""
 
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,27 +9,30 @@ from itertools import accumulate
 import numpy as np
 from mpi4py import MPI
 
-from splitfem._arrays import Array
-from splitfem._claims import Position
-from splitfem._contracts.contract import Contract
-from splitfem._errors import Interrupted, SplitfemError, StackError
-from splitfem._models.model import Model
+from splitfem._contracts.contract import BuiltInContract
+from splitfem._errors import InputError, Interrupted, SolverError, SplitfemError, StackError
+from splitfem._pricing.climb import climb
 from splitfem._pricing.greeks import Quantity
 from splitfem._pricing.recorder import Recorder
-from splitfem._pricing.refinement import Outcome, Refinement
+from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result, Results
-from splitfem._pricing.rungs import Rungs
 from splitfem._pricing.sharing import shared_out
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
+from splitfem._protocols.dynamics import Model
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Contract, Schedule
 from splitfem._runtime.memory import reuse_freed_memory
 from splitfem._runtime.parallel import together
 from splitfem._runtime.threads import single_threaded
 
 DEFAULT_ACCURACY = 1e-5
 
-# Fewer payoffs are faster on meshes of their own, and more would only add memory.
-_SMALLEST_STRIP, _LARGEST_STRIP = 3, 2000
+# Fewer payoffs are faster on meshes of their own. The work of cutting cells at all strikes grows
+# with the square of their number.
+_SMALLEST_STRIP, _LARGEST_STRIP = 3, 250
+# The packages whose errors fail one contract. Those in a user's function are theirs to see.
+_OWN_CODE = ("splitfem", "numpy", "scipy", "petsc4py", "slepc4py", "contextlib", "functools")
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,9 @@ class Book:
         *,
         recorder: Recorder | None = None,
         progress: Callable[[int, int], object] | None = None,
+        raising: bool = False,
     ) -> Results:
-        """Every rank gets all results. A contract that fails gets a result without a price."""
+        """Every rank gets all results. Unless `raising`, one that fails has no price."""
         reuse_freed_memory()
         recorder = recorder or Recorder()
         done = {
@@ -55,8 +60,10 @@ class Book:
             for place in range(len(self.contracts))
             if (result := recorder.finished(place)) is not None
         }
-        costs = {group: cost for group, cost in self._groups() if not done.keys() >= set(group)}
-        large = self.solver._wants_petsc or len(self.model._variables()) == 3
+        today = Market(self.model.dynamics())
+        schedules = [contract.schedule(today) for contract in self.contracts]
+        costs = {g: cost for g, cost in self._groups(schedules) if not done.keys() >= set(g)}
+        large = self.solver._wants_petsc or len(today.dynamics.state) >= 3
         share_meshes = len(costs) == 1 or (large and len(costs) < comm.size)
         team, rivals = (comm, MPI.COMM_SELF) if share_meshes else (MPI.COMM_SELF, comm)
 
@@ -64,8 +71,16 @@ class Book:
         with single_threaded(), shared_out(costs, rivals) as (groups, mine), together(rivals):
             counts = list(accumulate(map(len, groups)))
             for index in mine:
-                results = self._price_group(groups[index], team, recorder)
-                for place, result in zip(groups[index], results, strict=True):
+                group = groups[index]
+                own = [schedules[place] for place in group]
+                try:
+                    with np.errstate(all="ignore"):  # What is not finite is caught, and named.
+                        refinement = self.refinement(today, own)
+                        climb(refinement, team, recorder, group[0])
+                        results = self.results(group, refinement)
+                except Exception as error:
+                    results = self._failures(group, own, _reason(error, team, raising))
+                for place, result in zip(group, results, strict=True):
                     fresh[place] = result
                     if team.rank == 0:
                         recorder.record_result(place, result)
@@ -73,103 +88,121 @@ class Book:
                     progress(counts[index], counts[-1])
         for part in comm.allgather(fresh) if comm.size > 1 else [fresh]:
             done |= part
-        return Results(done[place] for place in range(len(self.contracts)))
+        return Results([done[place] for place in range(len(self.contracts))])
 
-    def refinement(self, group: Sequence[int], comm: MPI.Comm, recorder: Recorder) -> Refinement:
-        positions = [self.contracts[place]._position(self.model) for place in group]
-        task = (
-            Task(self.model, positions[0], self.greeks)
-            if len(group) == 1
-            else Task.of_strip(self.model, [each.claims[0][1] for each in positions], self.greeks)
+    def refinement(self, today: Market, schedules: Sequence[Schedule]) -> Refinement:
+        tolerances = self._tolerances(schedules)
+        accuracy = min(
+            [tolerance / each.size for tolerance, each in zip(tolerances, schedules, strict=True)]
         )
-        rungs = Rungs(task, self.solver, comm=comm, recorder=recorder, key=group[0])
-        return Refinement(rungs, *self._sizes_and_tolerances(group))
+        task = Task(self.model, today.dynamics, schedules, self.greeks, self.solver, accuracy)
+        return Refinement(task, np.array(tolerances))
 
-    def results(
-        self, group: Sequence[int], refinement: Refinement, outcome: Outcome
-    ) -> list[Result]:
-        quantities, seconds = refinement.task.quantities, refinement.rungs.seconds / len(group)
+    def results(self, group: Sequence[int], refinement: Refinement) -> list[Result]:
+        outcome, task = refinement.best, refinement.task
+        assert outcome is not None
+        evidence, rungs = outcome.evidence, refinement.rungs
+        last = evidence.override or (
+            evidence.since[-1][1] if evidence.since else evidence.halvings[-1]
+        )
+        seconds = sum([rung.seconds for rung in rungs.values()]) + refinement.unrecorded_seconds
         met = (outcome.errors <= outcome.allowed).T.tolist()
-        values, errors = outcome.rung.values.T.tolist(), outcome.errors.T.tolist()
+        values, errors = outcome.values.T.tolist(), outcome.errors.T.tolist()
         results = []
         for place, value, error, ok, tolerance in zip(
             group, values, errors, met, outcome.allowed[0].tolist(), strict=True
         ):
+            contract = self.contracts[place]
             short = dict.fromkeys(
-                q.name for q, fine in zip(quantities, ok, strict=True) if not fine
+                [q.name for q, fine in zip(task.quantities, ok, strict=True) if not fine]
             )
+            if not ok[0] and isinstance(contract, BuiltInContract):
+                least, most = map(float, contract._bounds(Market(task.dynamics)))
+                value[0], error[0] = _within(least, most, value[0], error[0], tolerance)
             results.append(
                 Result(
-                    id=self.contracts[place].id,
+                    id=getattr(contract, "id", None),
                     price=value[0],
                     error_estimate=error[0],
                     converged=not short,
                     tolerance=tolerance,
-                    greeks=by_greek(quantities, value),
-                    greek_errors=by_greek(quantities, error),
-                    discretisation=outcome.rung.discretisation,
-                    seconds=seconds,
-                    message=f"{', '.join(short)} missed the tolerance: {outcome.limit}"
+                    greeks=by_greek(task.quantities, value),
+                    greek_errors=by_greek(task.quantities, error),
+                    discretisation=rungs[last].discretisation,
+                    seconds=seconds / len(group),
+                    message=f"{', '.join(short)} missed the tolerance: {refinement.limit}"
                     if short
                     else None,
                 )
             )
         return results
 
-    def _groups(self) -> list[tuple[tuple[int, ...], float]]:
+    def _groups(
+        self, schedules: Sequence[Schedule] | None = None
+    ) -> list[tuple[tuple[int, ...], float]]:
         """The places of the contracts that one task prices, with a guess at its cost."""
+        if schedules is None:
+            today = Market(self.model.dynamics())
+            schedules = [contract.schedule(today) for contract in self.contracts]
         groups: list[tuple[tuple[int, ...], float]] = []
         strips = defaultdict(list)
-        for place, contract in enumerate(self.contracts):
-            position = contract._position(self.model)
-            if self._joins_strip(position):
-                strips[contract.maturity].append(place)
+        for place, schedule in enumerate(schedules):
+            if schedule._is_vanilla and not self.solver._wants_petsc:
+                strips[schedule.maturity].append((vars(schedule.payoff)["strike"], place))
             else:
-                groups.append(((place,), _cost(position)))
-        for places in strips.values():
+                groups.append(((place,), _cost(schedule)))
+        for by_strike in strips.values():
+            places = [place for _, place in sorted(by_strike)]
             size = _LARGEST_STRIP if len(places) >= _SMALLEST_STRIP else 1
             groups += [(tuple(places[i : i + size]), 1.0) for i in range(0, len(places), size)]
         return sorted(groups)
 
-    def _joins_strip(self, position: Position) -> bool:
-        if len(position.claims) != 1 or self.solver._wants_petsc:
-            return False
-        claim = position.claims[0][1]
-        plain = claim.ramp is not None and claim.before_jumps is None
-        return plain and not self.model._jump_times(claim.maturity)
+    def _tolerances(self, schedules: Sequence[Schedule]) -> list[float]:
+        return [self.solver.tolerance or DEFAULT_ACCURACY * each.size for each in schedules]
 
-    def _sizes_and_tolerances(self, group: Sequence[int]) -> tuple[Array, Array]:
-        sizes = np.array([self.contracts[place]._size(self.model) for place in group])
-        tolerance = self.solver.tolerance
-        if tolerance is None:
-            return sizes, DEFAULT_ACCURACY * sizes
-        return sizes, np.full(len(group), tolerance)
-
-    def _price_group(
-        self, group: Sequence[int], comm: MPI.Comm, recorder: Recorder
+    def _failures(
+        self, group: Sequence[int], schedules: Sequence[Schedule], reason: str
     ) -> list[Result]:
-        try:
-            with np.errstate(all="ignore"):  # Values that are not finite are caught, and named.
-                refinement = self.refinement(group, comm, recorder)
-                return self.results(group, refinement, refinement.run())
-        except (Interrupted, StackError, OSError):
-            raise
-        except Exception as error:
-            if comm.size > 1 and not isinstance(error, SplitfemError):
-                raise  # The other ranks may not have seen it, so the run cannot go on.
-            reason = str(error) if isinstance(error, SplitfemError) else repr(error)
-        tolerances = self._sizes_and_tolerances(group)[1].tolist()
         return [
             Result(
-                id=self.contracts[place].id,
+                id=getattr(self.contracts[place], "id", None),
                 price=None,
                 error_estimate=None,
                 converged=False,
                 tolerance=tolerance,
-                message=f"the solve failed: {reason}",
+                message=reason,
             )
-            for place, tolerance in zip(group, tolerances, strict=True)
+            for place, tolerance in zip(group, self._tolerances(schedules), strict=True)
         ]
+
+
+def _within(
+    least: float, most: float, price: float, error: float, tolerance: float
+) -> tuple[float, float]:
+    """The nearest price without arbitrage. That brings it closer to the true one, but a price that
+    the solver did not reach keeps an error beyond its tolerance."""
+    moved = min(max(price, least), most)
+    closer = error - abs(moved - price) if error > abs(moved - price) else most - least
+    return moved, max(min(closer, most - least), min(error, 2 * tolerance))
+
+
+def _reason(error: Exception, comm: MPI.Comm, raising: bool) -> str:
+    """Why a contract has no price. Errors that concern more than that contract are raised."""
+    known = isinstance(error, SplitfemError)
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    foreign = not known and any(name.partition(".")[0] not in _OWN_CODE for name in modules)
+    # Other ranks may not have seen an unknown error, so the run cannot go on.
+    alone = comm.size > 1 and not known
+    if foreign or alone or isinstance(error, (Interrupted, StackError, OSError)):
+        raise error
+    if raising and isinstance(error, InputError):
+        raise error
+    reason = f"the solve failed: {error if known else repr(error)}"
+    if raising:
+        raise SolverError(reason) from error
+    return reason
 
 
 def by_greek[T](quantities: Sequence[Quantity], rows: Sequence[T]) -> dict[str, T | tuple[T, ...]]:
@@ -181,9 +214,7 @@ def by_greek[T](quantities: Sequence[Quantity], rows: Sequence[T]) -> dict[str, 
     }
 
 
-def _cost(position: Position) -> float:
+def _cost(schedule: Schedule) -> float:
     """In units of one European solve."""
-    return sum(
-        (1 + len(claim.events) / 2) * (3 if claim.has_barrier else 1) * (20 if claim.stepped else 1)
-        for _, claim in position.claims
-    )
+    kinds = (2 if schedule.barriers else 1) * (4 if schedule.exercise else 1)
+    return (1 + len(schedule.events) / 4) * schedule.states * kinds

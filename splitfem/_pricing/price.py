@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import overload
+from typing import Any, overload
 
 from mpi4py import MPI
 
-from splitfem._contracts.contract import Contract
-from splitfem._errors import InputError, SolverError
-from splitfem._models.model import Model
+from splitfem._errors import InputError
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
 from splitfem._pricing.results import AccuracyWarning, Result, Results
 from splitfem._pricing.solver import Solver
+from splitfem._protocols.dynamics import Model
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Contract
 from splitfem._spec import Invalid
 
 
@@ -62,12 +63,12 @@ def price(
         comm: The ranks that make this call together, all by default.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    listed = [contracts] if isinstance(contracts, Contract) else list(contracts)
-    results = admitted(model, listed, tolerance, greeks, solver, comm.size).price(comm)
-    if isinstance(contracts, Contract) and results[0].price is None:
-        raise SolverError(results[0].message)
+    several = isinstance(contracts, Iterable) and not hasattr(contracts, "schedule")
+    listed: list[Any] = list(contracts) if several else [contracts]  # type: ignore[arg-type]
+    book = admitted(model, listed, tolerance, greeks, solver, comm.size)
+    results = book.price(comm, raising=not several)
     warn_of_misses(results)
-    return results[0] if isinstance(contracts, Contract) else results
+    return results if several else results[0]
 
 
 def admitted(
@@ -78,18 +79,22 @@ def admitted(
     solver: Solver | None,
     ranks: int = 1,
 ) -> Book:
-    if not isinstance(model, Model):
+    if not callable(getattr(model, "dynamics", None)) or isinstance(model, type):
         raise InputError(f"the first argument must be a model such as Heston(...), not {model!r}")
-    settings = {} if solver is None else solver.model_dump(exclude_unset=True)
+    settings = (
+        {} if solver is None else {key: getattr(solver, key) for key in solver.model_fields_set}
+    )
     solver = Solver(**settings | ({} if tolerance is None else {"tolerance": tolerance}))
     problems = [
         (f"solver {key}".strip(), text) for key, text in solver_problems(model, solver, ranks)
     ]
+    today = Market(model.dynamics())
     for place, contract in enumerate(contracts, start=1):
-        if not isinstance(contract, Contract):
+        if not callable(getattr(contract, "schedule", None)) or isinstance(contract, type):
             raise InputError(f"expected a contract such as Option(...), not {contract!r}")
-        for key, text in contract_problems(model, contract, solver):
-            problems.append((f"contract {contract.id or place}: {key}".removesuffix(": "), text))
+        for key, text in contract_problems(model, contract, solver, today):
+            name = getattr(contract, "id", None) or place
+            problems.append((f"contract {name}: {key}".removesuffix(": "), text))
     if problems:
         raise Invalid("", problems)
     return Book(model, contracts, solver, checked_greeks(greeks))

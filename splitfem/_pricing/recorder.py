@@ -12,15 +12,11 @@ from splitfem._pricing.results import Result
 
 @dataclass(frozen=True)
 class Rung:
-    """What one level gave: `values` has shape (quantities, contracts).
-
-    `doubt` is an error in them that the difference from other levels may not show.
-    """
+    """What one level gave: `values` is a task's measurement at today's state."""
 
     values: Array
     discretisation: dict[str, Any]
     seconds: float
-    doubt: Array | float = 0.0
 
 
 class Recorder:

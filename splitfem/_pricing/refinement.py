@@ -1,36 +1,29 @@
-"""Climb the ladder until the error estimate meets the tolerance."""
+"""Choose level after level, refining what has the largest error, until the tolerance is met."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from splitfem._arrays import Array
-from splitfem._errors import InputError, SolverError
-from splitfem._pricing.estimate import error_estimate
-from splitfem._pricing.levels import COARSEST, Level
+from splitfem._plan.level import Level
+from splitfem._pricing.estimate import ROUNDING, Estimate, Evidence, estimate
 from splitfem._pricing.recorder import Rung
-from splitfem._pricing.rungs import Rungs
+from splitfem._pricing.task import Task
 from splitfem._time.schemes import UNSPLIT
 
-# Relative to a contract's size: what double precision leaves of a price.
-_ROUNDING = 1e-12
-# Relative to a contract's size: the usual error from a free boundary at a fineness of 1.
-_FREE_BOUNDARY_ERROR = 4e-5
-# Levels in a row without a better estimate, after which no better one is expected.
+# Refinements in a row without a better estimate, besides one for each axis, after which no better
+# one is expected.
 _PATIENCE = 4
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Arrays have shape (quantities, contracts). `limit` says what stopped the refinement early."""
+class Outcome(NamedTuple):
+    """Arrays are [quantity, contract]."""
 
-    rung: Rung
+    evidence: Evidence
+    values: Array
     errors: Array
     allowed: Array
-    limit: str | None = None
 
     @property
     def shortfall(self) -> float:
@@ -45,133 +38,164 @@ class Outcome:
 
 
 class Refinement:
-    """One task's climb. `sizes` and `tolerances` have an entry for each of its contracts."""
+    """Iterating gives the levels to solve. The caller puts each into `rungs`, or stops.
 
-    def __init__(self, rungs: Rungs, sizes: Array, tolerances: Array) -> None:
-        self.rungs, self.task, self._solver = rungs, rungs.task, rungs.solver
-        self._sizes, self._tolerances = sizes, tolerances
-        self._moves = np.array([[quantity.move] for quantity in self.task.quantities])
+    Attributes:
+        best: The outcome so far; there is none until everything has been refined once.
+        limit: What stopped the refinement short of the tolerance.
+    """
 
-    def run(self) -> Outcome:
-        level, outcome = self._climb()
-        solver = self._solver
+    def __init__(self, task: Task, tolerances: Array) -> None:
+        self.task, self._tolerances = task, tolerances
+        self.rungs: dict[Level, Rung] = {}
+        self.best: Outcome | None = None
+        self._since_best: list[Evidence] = []
+        self.limit: str | None = None
+        self.unrecorded_seconds = 0.0
+        self._moves = np.array([[quantity.move] for quantity in task.quantities])
+        self._rounding = ROUNDING * task.sizes / self._moves
+        self.floor = 0 * self._rounding
+        if task.plan is not None:
+            self.floor = self._rounding.copy()
+            self.floor[0] += task.krylov * task.sizes * (task.plan.method == "condensed")
+
+    def __iter__(self) -> Iterator[Level]:
+        level = yield from self._automatic()
+        solver = self.task.solver
         overrides = (solver.degree, solver.cells, solver.steps, solver.cutoff)
-        if self.task.claims and (any(overrides) or solver.scheme not in (None, UNSPLIT)):
-            return self._override(level, outcome)
-        return outcome
+        if self.task.plan and (any(overrides) or solver.scheme not in (None, UNSPLIT)):
+            yield from self._overridden(level)
 
-    def _climb(self) -> tuple[Level, Outcome]:
-        best: tuple[Level, Outcome] | None = None
-        limit, stalled = None, 0
-        for level in self._affordable_ladder():
-            if best is not None and (limit := self.rungs.limit(level)):
-                break
-            try:
-                self.rungs.solve(level)
-            except SolverError as error:
-                if best is None:
-                    raise
-                limit = f"a finer solve failed: {error}"
-                break
-            if len(self.rungs.done) < 2:
-                continue
-            outcome = self._judge(level)
-            if outcome.shortfall <= 1:
-                return level, outcome
-            stalled += 1
-            if best is None or outcome.beats(best[1]):
-                best, stalled = (level, outcome), 0
+    def final_estimate(self, measured: Callable[[Level], Array]) -> Estimate:
+        """The best outcome, as it comes out for measurements at other states."""
+        assert self.best is not None
+        found = estimate(self.best.evidence, measured, self.floor)
+        for evidence in self._since_best:
+            strayed = np.abs(estimate(evidence, measured, self.floor).values - found.values)
+            found = found._replace(errors=np.maximum(found.errors, strayed))
+        return found
+
+    def _solved(self, *levels: Level) -> Iterator[Level]:
+        return (level for level in levels if level not in self.rungs)
+
+    def _automatic(self) -> Generator[Level, None, Level]:
+        """Axes are compared on the last time steps but one, which is cheaper and nearly as telling.
+        The time steps are then extrapolated on the mesh that comes of it."""
+        plan, level = self.task.plan, self.task.first_level()
+        stepped = plan is not None and plan.method == "lines"
+        free = plan is not None and bool(plan.schedule.exercise)
+        level = level._replace(halvings=int(stepped))
+        refinements: list[list[tuple[Level, Level]]] = [[] for _ in level.ranks]
+
+        def refined(axis: int) -> Level:
+            ranks = tuple([rank + (i == axis) for i, rank in enumerate(level.ranks)])
+            refinements[axis].append((level, level._replace(ranks=ranks)))
+            return refinements[axis][-1][1]
+
+        def halvings() -> list[Level]:
+            counts = range(max(level.halvings - 2, 0), level.halvings + 2) if stepped else [0]
+            return [level._replace(halvings=count) for count in counts]
+
+        for axis in range(free, len(level.ranks)):
+            yield from self._solved(level, finer := refined(axis))
+            level = finer
+        steps, since, stalled = halvings(), list[tuple[Level, Level]](), 0
+        while True:
+            yield from self._solved(*steps)
+            evidence = Evidence(
+                [tuple(each) for each in refinements], steps, tuple(since), None, free
+            )
+            outcome, parts = self._judge(evidence)
+            if outcome.shortfall <= 1 and not since:
+                self.best, self._since_best = outcome, []
+                return level
+            stalled = 0 if self._keep_if_better(outcome) else stalled + 1
+            if stalled >= _PATIENCE + len(level.ranks) or (outcome.errors <= 3 * self.floor).all():
+                self.limit = "further refinement brought no gain"
+                return level
+            worst = np.unravel_index(
+                (outcome.errors / outcome.allowed).argmax(), outcome.errors.shape
+            )
+            axis = int(parts[:, worst[0], worst[1]].argmax())
+            # Steps too long to damp what a finer mesh adds would show as the error of that mesh.
+            if stepped and (axis == len(level.ranks) or stalled == 2):
+                level = level._replace(halvings=level.halvings + (outcome.shortfall > 1))
+                steps, since = halvings(), []
+            elif outcome.shortfall <= 1:
+                steps, since = halvings(), []
             else:
-                # Later levels that stray from the best one count against its estimate.
-                strayed = np.abs(outcome.rung.values - best[1].rung.values)
-                best = best[0], replace(best[1], errors=np.maximum(best[1].errors, strayed))
-            if stalled == _PATIENCE or (outcome.errors <= 3 * self._rounding()).all():
-                limit = "further refinement brought no gain"
-                break
-        assert best is not None
-        return best[0], replace(best[1], limit=limit)
+                axis = min(axis, len(level.ranks) - 1)
+                yield from self._solved(level, finer := refined(axis))
+                level = finer
+                if stepped:
+                    since.append(refinements[axis][-1])
+                else:
+                    steps = halvings()
 
-    def _affordable_ladder(self) -> Iterator[Level]:
-        """An estimate takes two levels, so start lower if the limits allow no second one."""
-        accuracy = float(np.clip((self._tolerances / self._sizes).min(), _ROUNDING, COARSEST))
-        while excess := self.rungs.excess(self.task.second_level(accuracy)):
-            if accuracy >= COARSEST:
-                raise InputError(f"even the coarsest solve is too large: {excess}")
-            accuracy = min(10 * accuracy, COARSEST)
-        return self.task.ladder(accuracy)
+    def _keep_if_better(self, outcome: Outcome) -> bool:
+        if self.best is None or outcome.beats(self.best):
+            self.best, self._since_best = outcome, []
+            return True
+        # Later levels that stray from the best one count against its estimate.
+        self._since_best.append(outcome.evidence)
+        strayed = np.abs(outcome.values - self.best.values)
+        self.best = self.best._replace(errors=np.maximum(self.best.errors, strayed))
+        return False
 
-    def _override(self, level: Level, automatic: Outcome) -> Outcome:
+    def _overridden(self, level: Level) -> Iterator[Level]:
         """Solve as the user asks, and refine what they left open until the price fits.
 
         Each way of refining is followed until it stops mattering, as the error then lies elsewhere.
         """
-        level, ways = self._overridden(level)
-        way, idle = 0, 0
-        for attempt in itertools.count():
-            before = self.rungs.done[-1].values
-            rung = self.rungs.solve(level)
-            distance = np.abs(rung.values - automatic.rung.values)
-            outcome = replace(automatic, rung=rung, errors=distance + automatic.errors)
-            if outcome.shortfall <= max(1, 2 * automatic.shortfall * (automatic.shortfall > 1)):
-                break
-            stalled = attempt and np.abs(rung.values - before).max() <= 0.03 * distance.max()
-            way, idle = (way + 1, idle + 1) if stalled else (way, 0)
-            if idle == len(ways):
-                return replace(outcome, limit="the overrides allow no better")
-            level = ways[way % len(ways)](level)
-            if limit := self.rungs.limit(level):
-                return replace(outcome, limit=limit)
-        return outcome
-
-    def _overridden(self, level: Level) -> tuple[Level, list[Callable[[Level], Level]]]:
-        """The level with the overrides, and the ways in which it may still be refined."""
-        solver, scheme = self._solver, self._solver.scheme or UNSPLIT
-        splits = scheme != UNSPLIT and not self.task.always_unsplit
-        level = replace(
-            level,
-            degree=solver.degree or level.degree,
-            cells=solver.cells,
-            tail=solver.cutoff or level.tail,
-            steps=solver.steps or (4 if splits else level.steps),
+        task, solver, automatic = self.task, self.task.solver, self.best
+        assert task.plan is not None and automatic is not None
+        stepped = task.plan.method == "lines"
+        scheme = UNSPLIT if stepped else solver.scheme or UNSPLIT
+        level = level._replace(
+            halvings=level.halvings + stepped,
+            # A splitting scheme adds up the errors of many exponentials.
+            krylov=level.krylov if scheme == UNSPLIT else max(level.krylov / 100, 1e-13),
             scheme=scheme,
+            degree=solver.degree,
+            cells=solver._cells,
+            steps=solver.steps,
+            cutoff=solver.cutoff,
         )
-        while excess := self.rungs.excess(level):
-            if solver.degree or level.degree <= 2:
-                raise InputError(excess)
-            level = replace(level, degree=level.degree - 1)
+        while any(level.ranks) and not solver.degree and task.demand(level).excess(solver):
+            level = level._replace(ranks=tuple([max(rank - 1, 0) for rank in level.ranks]))
+        ways = ["steps"] * ((stepped or scheme != UNSPLIT) and not solver.steps)
+        ways += ["cells"] * (bool(solver.degree) and not solver.cells)
+        way, idle, before, self.best, self._since_best = 0, 0, None, None, []
+        while True:
+            yield from self._solved(level)
+            outcome = self.best = self._judge(automatic.evidence._replace(override=level))[0]
+            if outcome.shortfall <= max(1, 2 * automatic.shortfall * (automatic.shortfall > 1)):
+                self.limit = "the automatic solve, which it is compared with, is no better"
+                return
+            distance = np.abs(outcome.values - automatic.values).max()
+            stalled = (
+                before is not None and np.abs(outcome.values - before).max() <= 0.03 * distance
+            )
+            way, idle, before = way + stalled, idle + 1 if stalled else 0, outcome.values
+            if idle == len(ways):
+                self.limit = "the overrides allow no better"
+                return
+            if ways[way % len(ways)] == "steps":
+                level = level._replace(halvings=level.halvings + 1)
+            else:
+                level = level._replace(ranks=tuple([rank + 1 for rank in level.ranks]))
 
-        def more_steps(level: Level) -> Level:
-            return replace(level, steps=2 * level.steps)
-
-        def more_cells(level: Level) -> Level:
-            by = math.sqrt(2)
-            return replace(level, fineness=by * level.fineness, across=by * level.across)
-
-        left_open = {more_steps: splits and not solver.steps}
-        left_open[more_cells] = bool(solver.degree) and not solver.cells
-        return level, [way for way, is_open in left_open.items() if is_open]
-
-    def _rounding(self) -> Array:
-        return _ROUNDING * self._sizes / self._moves
-
-    def _judge(self, level: Level) -> Outcome:
+    def _judge(self, evidence: Evidence) -> tuple[Outcome, Array]:
         """A Greek is done when its error over a small move is within the tolerance, or when its
         relative error is within a hundred times the price's."""
-        values, stepped = [rung.values for rung in self.rungs.done], self.task.stepped
-        errors = error_estimate(values, free_boundary=stepped)
-        errors = np.maximum(errors, self.rungs.done[-1].doubt)
-        if self.task.claims:
-            errors += self._rounding()
-            errors[0] += 0.05 * level.krylov * self._sizes
-        if self.task.claims and len(values) == 2:
-            # Two levels that agree far better than they were meant to may do so by chance.
-            least = 0.01 * np.minimum(self._tolerances, 1e-4 * self._sizes)
-            if stepped:
-                least = _FREE_BOUNDARY_ERROR * self._sizes / level.fineness**2
-            errors[0] = np.maximum(errors[0], least)
-        relative = np.maximum(100 * self._tolerances / self._sizes, 1e-3 if stepped else 0.0)
-        allowed = np.maximum(
-            self._tolerances / self._moves, np.minimum(relative, 0.01) * np.abs(values[-1])
+        values, parts, errors = estimate(
+            evidence, lambda level: self.rungs[level].values, self.floor
         )
-        allowed[0] = self._tolerances
-        return Outcome(self.rungs.done[-1], errors, allowed)
+        allowed = self._tolerances[None]
+        if len(values) > 1:
+            relative = np.maximum(
+                100 * self._tolerances / self.task.sizes, 1e-3 * evidence.free_boundary
+            )
+            allowed = np.maximum(allowed / self._moves, np.minimum(relative, 0.01) * np.abs(values))
+            allowed[0] = self._tolerances
+        return Outcome(evidence, values, errors, allowed), parts

@@ -6,6 +6,9 @@ from typing import Any
 
 from splitfem._errors import StackError
 
+# The results that fit a screen.
+_SHOWN = 20
+
 # One number, or one for each asset or factor.
 type Greek = float | tuple[float, ...]
 
@@ -37,9 +40,23 @@ class Result:
     seconds: float = 0.0
     message: str | None = None
 
+    def __repr__(self) -> str:
+        parts = [] if self.id is None else [f"id={self.id!r}"]
+        if self.price is not None:
+            parts.append(f"price={self.price:.10g} ± {self.error_estimate:.2g}")
+        parts.append(f"converged={self.converged}")
+        parts += [f"{name}={value:.6g}" for name, value in flat_greeks(self.greeks).items()]
+        parts += [] if self.message is None else [f"message={self.message!r}"]
+        return f"Result({', '.join(parts)})"
+
 
 class Results(list[Result]):
     """The results of a book, in its order."""
+
+    def __repr__(self) -> str:
+        shown = [repr(result) for result in self[:_SHOWN]]
+        shown += [f"... and {len(self) - _SHOWN:,} more"] * (len(self) > _SHOWN)
+        return "Results([" + "".join(f"\n    {line}," for line in shown) + "\n" * bool(shown) + "])"
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row per contract."""

@@ -1,41 +1,54 @@
 """What a user may say about how prices are computed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from splitfem._spec import FOLDED, LISTED, NUMERIC, Count, Positive, Spec, suggestion
+from splitfem._protocols.dynamics import MOST_FACTORS
+from splitfem._spec import FOLDED, NUMERIC, Count, Positive, Spec, each, entries, suggestion
 from splitfem._time.schemes import scheme_names
 
 
 class Solver(Spec):
     """The tolerance, the limits, and overrides for experts.
 
-    Args:
-        tolerance: The absolute error wanted in a price; by default 1e-5 of the contract's size.
-        flows, iterative: As in `Flows`, less `rational`. `auto` picks the fastest path.
-        scheme, degree, cells, steps, cutoff: Overrides. The price is then the one they give, and
-            its error is measured against the automatic solve. `cells` has one count or one per
-            axis; `cutoff` is the probability with which paths may reach the mesh's far ends.
-        max_unknowns, max_steps, max_memory, max_seconds: Refinement of a contract stops short of
-            these; memory is in gigabytes per rank.
-        max_dates: The longest schedule accepted.
+    With any of `scheme`, `degree`, `cells`, `steps` and `cutoff`, the price is the one that they
+    give, and its error is measured against the automatic solve.
     """
 
-    tolerance: Positive | None = None
-    scheme: Annotated[str, FOLDED] | None = None
-    flows: Annotated[Literal["auto", "tensor", "condensed", "mfn"], FOLDED] = "auto"
-    iterative: bool = False
-    degree: Annotated[int, Field(ge=1, le=16), NUMERIC] | None = None
-    cells: Annotated[tuple[Count, ...], Field(min_length=1, max_length=3), LISTED] | None = None
-    steps: Count | None = None
-    cutoff: Annotated[float, Field(ge=1e-30, le=0.1), NUMERIC] | None = None
-    max_unknowns: Count = 5_000_000
-    max_steps: Count = 100_000
-    max_dates: Count = 20_000
-    max_memory: Positive = 4.0
-    max_seconds: Positive = 240.0
+    tolerance: Positive | None = Field(
+        default=None,
+        description="The absolute error wanted; by default 1e-5 of the contract's size.",
+    )
+    scheme: Annotated[str, FOLDED] | None = Field(
+        default=None, description="A splitting scheme, or `unsplit`."
+    )
+    flows: Annotated[Literal["auto", "tensor", "condensed", "mfn"], FOLDED] = Field(
+        default="auto", description="As in `Flows`, less `rational`. `auto` picks the fastest."
+    )
+    iterative: bool = Field(
+        default=False, description="GMRES on distributed matrices, in place of a factorisation."
+    )
+    degree: Annotated[int, Field(ge=1, le=16), NUMERIC] | None = Field(
+        default=None, description="Of the elements."
+    )
+    cells: Annotated[int | Sequence[int], each(Count, MOST_FACTORS)] | None = Field(
+        default=None, description="One count, or one for each axis."
+    )
+    steps: Count | None = Field(default=None, description="Time steps.")
+    cutoff: Annotated[float, Field(ge=1e-30, le=0.1), NUMERIC] | None = Field(
+        default=None, description="The probability with which paths may reach the mesh's far ends."
+    )
+    max_unknowns: Count = Field(default=5_000_000, description="Refinement stops short of this.")
+    max_steps: Count = Field(default=100_000, description="The same for time steps.")
+    max_dates: Count = Field(default=20_000, description="The longest schedule accepted.")
+    max_memory: Positive = Field(default=4.0, description="In gigabytes per rank.")
+    max_seconds: Positive = Field(default=240.0, description="For each contract.")
+
+    @property
+    def _cells(self) -> tuple[int, ...] | None:
+        return None if self.cells is None else entries(self.cells)
 
     @property
     def _wants_petsc(self) -> bool:

@@ -1,6 +1,7 @@
 """A contract's price and Greeks as functions of today's state."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,20 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from splitfem._arrays import Array
-from splitfem._contracts.contract import Contract
 from splitfem._errors import InputError
-from splitfem._models.model import Model
-from splitfem._pricing.estimate import error_estimate
+from splitfem._models.model import BuiltInModel
+from splitfem._plan.level import Level
+from splitfem._pricing.climb import climb
+from splitfem._pricing.estimate import Estimate
+from splitfem._pricing.greeks import deltas
 from splitfem._pricing.price import admitted, warn_of_misses
 from splitfem._pricing.recorder import Recorder
+from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result
 from splitfem._pricing.solver import Solver
-from splitfem._pricing.task import Solved
+from splitfem._protocols.dynamics import Model
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Contract
 from splitfem._runtime.threads import single_threaded
 
 
@@ -28,18 +34,32 @@ class Surface:
     says how good the numbers are, and a state outside the mesh raises InputError.
     """
 
-    def __init__(self, result: Result, levels: Sequence[Solved]) -> None:
-        self.result, self._levels, self._task = result, levels, levels[-1].task
-        self.variables = tuple(variable.name for variable in self._task.model._variables())
+    def __init__(
+        self,
+        result: Result,
+        refinement: Refinement,
+        levels: Mapping[Level, Callable[[Array], Array]],
+    ) -> None:
+        self.result, self._refinement, self._levels = result, refinement, levels
+        self._task = task = refinement.task
+        labels = task.model._labels() if isinstance(task.model, BuiltInModel) else None
+        self.variables = tuple(labels or task.dynamics.state)
+
+    def __repr__(self) -> str:
+        return f"Surface(variables={self.variables}, result={self.result})"
 
     def __call__(self, states: ArrayLike, quantity: str = "price") -> Array:
         """The price or a Greek. One with an entry per asset or factor gains a last axis."""
-        return self._select(self._levels[-1].measure(self._full(states)), quantity)
+        return self._select(self._estimate(states).values, quantity)
 
     def errors(self, states: ArrayLike, quantity: str = "price") -> Array:
-        """Error estimates for the same call."""
-        values = [level.measure(self._full(states)) for level in self._levels]
-        return self._select(error_estimate(values, free_boundary=self._task.stepped), quantity)
+        """Error estimates for the same call, found as `price` finds its own."""
+        return self._select(self._estimate(states).errors, quantity)
+
+    def _estimate(self, states: ArrayLike) -> Estimate:
+        full, refinement = self._full(states), self._refinement
+        with np.errstate(all="ignore"):
+            return refinement.final_estimate(cache(lambda level: self._levels[level](full)))
 
     def plot(self, lower: float | None = None, upper: float | None = None) -> Any:
         """A Matplotlib figure of the price and each Greek against the first variable.
@@ -87,7 +107,7 @@ class Surface:
 
     def _window(self) -> list[float]:
         """The stretch of the first variable around today's value on which the errors stay small."""
-        today, move = self._task.today[0, 0], self._task.model._variables()[0].move or 0.01
+        today, move = self._task.today[0, 0], deltas(self._task.dynamics)[0].move
         limit = 30 * max(self.result.tolerance, self.result.error_estimate or 0.0)
         ends = []
         for direction in (-1, 1):
@@ -115,9 +135,11 @@ def surface(
     """Price one contract as `price` does, and keep the solution. Each rank does its own solve."""
     book = admitted(model, [contract], tolerance, greeks, solver)
     with single_threaded(), np.errstate(all="ignore"):
-        refinement = book.refinement([0], MPI.COMM_SELF, Recorder())
-        results = book.results([0], refinement, refinement.run())
-    if not refinement.task.claims:
+        today = Market(model.dynamics())
+        refinement = book.refinement(today, [contract.schedule(today)])
+        levels = climb(refinement, MPI.COMM_SELF, Recorder(), 0, keep=True)
+        results = book.results([0], refinement)
+    if refinement.task.plan is None:
         raise InputError("the contract's value is already fixed, so it has no surface")
     warn_of_misses(results)
-    return Surface(results[0], refinement.rungs.solved)
+    return Surface(results[0], refinement, levels)

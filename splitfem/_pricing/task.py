@@ -1,192 +1,212 @@
-"""One contract, or one strip of European payoffs, solved on a given level."""
+"""One contract, or one strip of European payoffs, with the quantities wanted of it."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from splitfem._arrays import Array
-from splitfem._claims import Claim, Market, Position, Ramp
-from splitfem._driver.solution import Statistics
-from splitfem._equation.events import Piecewise
-from splitfem._meshes.tensor import TensorMesh
-from splitfem._models.model import Chart, Model
+from splitfem._engine.grid import Grid
+from splitfem._errors import InputError, SolverError
+from splitfem._models.model import BuiltInModel, Shortcut
+from splitfem._plan.level import Level
+from splitfem._plan.periods import FlowMaker, first_steps
+from splitfem._plan.plan import Plan
 from splitfem._pricing.budget import Demand
-from splitfem._pricing.greeks import Local, from_solution, quantities
-from splitfem._pricing.levels import Level, free_boundary_ladder, smooth_ladder
-from splitfem._pricing.solving import Meshes, Setting, mesh_of, value_claim, value_strip
-from splitfem._pricing.valuation import Valuation
+from splitfem._pricing.greeks import from_solution, quantities
+from splitfem._pricing.solver import Solver
+from splitfem._pricing.valuation import Derivatives, Valuation
+from splitfem._protocols.dynamics import Dynamics, Model
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Ramp, Schedule
 from splitfem._time.schemes import UNSPLIT
 
+# Relative to a contract's size: the loosest accuracy that a mesh is made for, and the tightest.
+COARSEST, FINEST = 1e-2, 1e-12
 # Bumps as a share of a quantity's move. The mesh stays fixed, so they can be tiny, except where a
 # free boundary moves from node to node; there they shrink with the cells.
-_SMOOTH_BUMP, _FREE_BOUNDARY_BUMP = 0.02, 1.0
+_SMOOTH_BUMP, _FREE_BOUNDARY_BUMP = 0.02, 0.5
 
 
 class Task:
-    """A position with the quantities wanted of it. A strip has a family of payoffs."""
+    """`accuracy` is the error wanted, relative to the size. Several schedules make a strip.
+
+    Measurements have the shape [row, point or payoff]. The quantities come first, then the prices
+    at two neighbours, and last a doubt: an error of the price that levels may not show.
+    """
 
     def __init__(
-        self, model: Model, position: Position, greeks: Sequence[str], *, strip: bool = False
+        self,
+        model: Model,
+        dynamics: Dynamics,
+        schedules: Sequence[Schedule],
+        greeks: Sequence[str],
+        solver: Solver,
+        accuracy: float,
     ) -> None:
-        self.model, self.position, self.strip = model, position, strip
-        self.quantities = quantities(model, greeks)
-        self.today = np.array([[variable.today] for variable in model._variables()])
-        self.claims = [claim for _, claim in position.claims if claim.maturity > 0]
-        self.stepped = any(claim.stepped for claim in self.claims)
-        self._charts: dict[int, Chart] = {}
-        self._meshes: dict[Level, list[Meshes]] = {}
+        self.model, self.dynamics, self.solver = model, dynamics, solver
+        self.strip, self.sizes = len(schedules) > 1, np.array([each.size for each in schedules])
+        self.schedule = _family(schedules) if self.strip else _after_hits(schedules[0], dynamics)
+        self.quantities = quantities(model, dynamics, greeks)
+        self.today = np.array([[x] for x in dynamics.state.values()], dtype=float)
+        self._view = self._view_of(model, dynamics)
+        self._plans: dict[float | None, Plan] = {}
+        self._bumped: dict[
+            tuple[float | None, int, float], tuple[Shortcut, Array, Plan | None]
+        ] = {}
+        self._accuracy = min(max(accuracy, FINEST), COARSEST)
+        # Greeks come from differences of solves, or of their values.
+        self.krylov = max(min(self._accuracy / 30, 1e-5) / (100 if greeks else 1), 1e-13)
+        self.plan = self._affordable_plan() if self.schedule.maturity > 0 else None
 
-    @classmethod
-    def of_strip(cls, model: Model, claims: Sequence[Claim], greeks: Sequence[str]) -> "Task":
-        ramps = np.array([[r.strike, r.side, r.slope, r.level] for c in claims if (r := c.ramp)])
-
-        def family(market: Market, _: Any) -> Piecewise:
-            (spot,) = market.spots()
-            # The payoffs get an axis of their own, in front of one per dimension.
-            return Ramp(*ramps.T.reshape(4, -1, *[1] * task.dimension))(spot)
-
-        claim = Claim(
-            maturity=claims[0].maturity,
-            payoff=family,
-            strikes=np.unique(ramps[:, 0]).tolist(),
-        )
-        task = cls(model, Position([(1.0, claim)]), greeks, strip=True)
-        return task
-
-    @cached_property
-    def dimension(self) -> int:
-        return max((self.chart(claim).dimension for claim in self.claims), default=1)
-
-    @cached_property
-    def separable(self) -> bool:
-        return all(self.chart(claim).separable for claim in self.claims)
-
-    @cached_property
-    def always_unsplit(self) -> bool:
-        """Whether the task takes time steps of its own kind, whatever scheme is asked for."""
-        return self.stepped or any(self.chart(c).generator.depends_on_time for c in self.claims)
-
-    def chart(self, claim: Claim, model: Model | None = None) -> Chart:
-        if model is not None and model is not self.model:
-            return model._chart(claim, self.model)
-        if (key := id(claim)) not in self._charts:
-            self._charts[key] = self.model._chart(claim, self.model)
-        return self._charts[key]
-
-    def ladder(self, accuracy: float) -> Iterator[Level]:
-        """Levels for an error of `accuracy` times the contract's size."""
-        if self.stepped:
-            return free_boundary_ladder(accuracy)
-        timed = self.always_unsplit
-        return smooth_ladder(
-            accuracy, self.dimension, separable=self.separable, timed=timed, strip=self.strip
-        )
-
-    def second_level(self, accuracy: float) -> Level:
-        """The first one that has an error estimate."""
-        return next(islice(self.ladder(accuracy), 1, None))
+    def first_level(self) -> Level:
+        return Level((0,) * (len(self.plan.layout.axes) if self.plan else 0), 0, self.krylov)
 
     def demand(self, level: Level) -> Demand:
-        largest = max((each.cells for each in self.meshes(level)), key=math.prod, default=[1])
-        one_step = level.scheme == UNSPLIT and not self.always_unsplit
-        return Demand(largest, level.degree, 1 if one_step else level.steps, self.separable)
+        plan = self._plan_at(level.cutoff)
+        steps = len(plan.dates)
+        if plan.method == "lines" or level.scheme != UNSPLIT:
+            steps = max(level.steps or first_steps(plan) << level.halvings, steps)
+        return Demand(
+            plan.shape(level), steps, plan.method, 1 if self.strip else plan.schedule.states
+        )
 
-    def meshes(self, level: Level) -> list[Meshes]:
-        def mesh(claim: Claim) -> TensorMesh:
-            return mesh_of(self.chart(claim), level)
-
-        if level not in self._meshes:
-            self._meshes[level] = [
-                Meshes(mesh(c), mesh(c.becomes) if c.becomes else None) for c in self.claims
-            ]
-        return self._meshes[level]
-
-    def solve(self, setting: Setting) -> "Solved":
-        def valuations(model: Model) -> "Weighted":
-            remaining, result = iter(self.meshes(setting.level)), []
-            for weight, claim in self.position.claims:
-                if claim.maturity == 0:
-                    # Only the chart's market matters here, and any maturity gives that.
-                    chart = model._chart(replace(claim, maturity=1.0), self.model)
-                    valuation = Valuation(claim, chart, None)
-                elif self.strip:
-                    valuation = value_strip(
-                        claim, self.chart(claim, model), next(remaining).own, setting
-                    )
-                else:
-                    valuation = value_claim(
-                        claim, lambda c: self.chart(c, model), next(remaining), setting
-                    )
-                result.append((weight, valuation))
-            return result
-
-        share = _FREE_BOUNDARY_BUMP / setting.level.fineness**0.5 if self.stepped else _SMOOTH_BUMP
-        base, bumped = valuations(self.model), {}
+    def solve(
+        self, level: Level, flows: FlowMaker | None, hooks: Callable[[Grid], dict[str, Any]]
+    ) -> Callable[[Array], Array]:
+        """Returns what measures at states[variable, point]. `hooks` gives each march its own."""
+        plan = None if self.plan is None else self._plan_at(level.cutoff)
+        grid = None if plan is None else plan.grid(level)
+        views = [(self._view, self.today, plan)]
+        share = (
+            _FREE_BOUNDARY_BUMP / 2 ** (level.halvings / 2)
+            if self.schedule.exercise
+            else _SMOOTH_BUMP
+        )
         for row, quantity in enumerate(self.quantities):
             if quantity.bump is not None:
-                step = share * quantity.move
-                models = [quantity.bump.apply(change) for change in (-step, step)]
-                bumped[row] = step, [(model, valuations(model)) for model in models]
-        return Solved(self, base, bumped)
+                views += [self._bump(level, row, side * share * quantity.move) for side in (-1, 1)]
+        valuations = []
+        for view, today, each in views:
+            values: Array | Derivatives | None = None
+            if each is not None and grid is not None:
+                solving = each, grid, level, hooks
+                values = (
+                    _transposed(*solving)
+                    if self.strip
+                    else each.solve(grid, level, flows, **hooks(grid))
+                )
+            valuations.append(
+                (Valuation(view, self.schedule, each, grid, values), today - self.today)
+            )
+        return lambda states: self._measure(valuations, share, states)
 
-
-type Weighted = Sequence[tuple[float, Valuation]]
-
-
-@dataclass(frozen=True)
-class Solved:
-    """A task on one level, with the bumped models that vega and rho need, by row."""
-
-    task: Task
-    base: Weighted
-    bumped: dict[int, tuple[float, list[tuple[Model, Weighted]]]]
-
-    @property
-    def statistics(self) -> Statistics | None:
-        return next((each.statistics for _, each in self.base if each.statistics), None)
-
-    def doubt(self) -> Array | float:
-        """How wrong the numbers may be at the edge of the exercise region.
-
-        All levels that exercise give the same numbers, so their differences say nothing. The
-        boundary may be off by half a cell, and what holding gains a cell away bounds the loss.
-        """
-        if len(self.base) != 1 or (probes := self.base[0][1].cell_away(self.task.today)) is None:
-            return 0.0
-        gains = self.measure(probes) - self.measure(probes, exercise=True)
-        return np.abs(gains).max(axis=1, keepdims=True)
-
-    def measure(self, states: Array, *, exercise: bool = False) -> Array:
-        """The quantities, with shape (quantities, states or payoffs)."""
-        quantities = self.task.quantities
-        smooth = any(quantity.bump is None for quantity in quantities[1:])
-        local = self._local(self.base, states, smooth, exercise)
-        rows = []
-        for row, quantity in enumerate(quantities):
+    def _measure(
+        self, valuations: Sequence[tuple[Valuation, Array]], share: float, states: Array
+    ) -> Array:
+        (base, _), *bumped = valuations
+        if states is not self.today:
+            base.require_inside(states)
+        smooth = any(quantity.bump is None for quantity in self.quantities[1:])
+        local, rows = base.near(states, smooth=smooth), []
+        for quantity in self.quantities:
             if quantity.bump is None:
                 rows.append(from_solution(quantity, local, states))
                 continue
-            step, pair = self.bumped[row]
-            below, above = (self._bumped_price(*each, states, exercise) for each in pair)
-            rows.append((above - below) / (2 * step))
-        return np.array(np.broadcast_arrays(*rows, states[0])[:-1])
+            # A parameter may be today's value of a variable, as Heston's v0 is.
+            below, above = (
+                each.near(states + moved, smooth=False)(0.0, states + moved)
+                for each, moved in bumped[:2]
+            )
+            rows.append((above - below) / (2 * share * quantity.move))
+            del bumped[:2]
+        if not self.strip:
+            own = [row[self.schedule.state] for row in rows]
+            return np.array([*own, *base.beside(states), base.doubt(states)])
+        prices = rows[0][:, 0] / self.sizes  # The neighbours of a payoff are those next in strike.
+        beside = np.append(prices[0], prices[:-1]), np.append(prices[1:], prices[-1])
+        return np.array(
+            [*(row[:, 0] for row in rows), *(self.sizes * each for each in beside), 0 * prices]
+        )
 
-    def _bumped_price(
-        self, model: Model, valuations: Weighted, states: Array, exercise: bool
-    ) -> Array:
-        """A parameter may be today's value of a state variable, as Heston's v0 is."""
-        states = states + ([[variable.today] for variable in model._variables()] - self.task.today)
-        return self._local(valuations, states, False, exercise)(0.0, states)
+    def _view_of(self, model: Model, dynamics: Dynamics | None = None) -> Shortcut:
+        shortcut = model._shortcut(self.schedule) if isinstance(model, BuiltInModel) else None
+        return shortcut or Shortcut(dynamics or model.dynamics(), lambda _, state: (state, 1.0))
 
-    def _local(self, valuations: Weighted, states: Array, smooth: bool, exercise: bool) -> Local:
-        parts: list[tuple[float, Callable[[float, Array], Array]]] = [
-            (weight, valuation.near(states, smooth=smooth, exercise=exercise))
-            for weight, valuation in valuations
-        ]
-        cash = np.array(self.task.position.cash)
-        return lambda time, state: sum((weight * part(time, state) for weight, part in parts), cash)
+    def _bump(self, level: Level, row: int, change: float) -> tuple[Shortcut, Array, Plan | None]:
+        if (key := (level.cutoff, row, change)) not in self._bumped:
+            bump = self.quantities[row].bump
+            assert bump is not None
+            model = bump.apply(change)
+            dynamics = model.dynamics()
+            view, plan = self._view_of(model, dynamics), None
+            if self.plan is not None:
+                plan = self._plan_at(level.cutoff).with_parameters(view.dynamics)
+                if plan.method == "lines" and self.plan.method != "lines":
+                    raise SolverError("a Greek's bump makes the coefficients depend on the time")
+            self._bumped[key] = view, np.array([[x] for x in dynamics.state.values()]), plan
+        return self._bumped[key]
+
+    def _plan_at(self, cutoff: float | None) -> Plan:
+        if cutoff not in self._plans:
+            flows = "condensed" if self.solver._wants_petsc else self.solver.flows
+            self._plans[cutoff] = Plan(
+                self._view.dynamics, self.schedule, self._accuracy, tail=cutoff, flows=flows
+            )
+        return self._plans[cutoff]
+
+    def _affordable_plan(self) -> Plan:
+        """An estimate takes one refinement of everything, so start lower if limits forbid it."""
+        while True:
+            plan = self._plan_at(None)
+            refined = Level((1,) * len(plan.layout.axes), 2 * (plan.method == "lines"), self.krylov)
+            if not (excess := self.demand(refined).excess(self.solver)):
+                return plan
+            if self._accuracy >= COARSEST:
+                raise InputError(f"even its coarsest solve is too large: {excess}")
+            self._accuracy = min(10 * self._accuracy, COARSEST)
+            self._plans.clear()
+
+
+def _transposed(
+    plan: Plan, grid: Grid, level: Level, hooks: Callable[[Grid], dict[str, Any]]
+) -> Derivatives:
+    """All payoffs of a strip from one solve for each derivative, which starts at the point."""
+
+    def derivatives(centre: Array, orders: Sequence[Sequence[int]]) -> Array:
+        payoffs = plan.payoff(grid)
+        largest = np.broadcast_to(np.abs(payoffs).max(axis=0), grid.shape).reshape(1, -1)
+        duals = np.array([grid.functional(centre[:, 0], order) for order in orders])
+        duals = plan.solve_transposed(grid, level, duals, lambda _: largest, **hooks(grid))
+        alike = tuple(axis for axis, size in enumerate(payoffs.shape) if axis and size == 1)
+        duals = duals.reshape(-1, *grid.shape).sum(axis=alike).reshape(len(orders), -1)
+        return (duals @ payoffs.reshape(len(payoffs), -1).T)[..., None]
+
+    return derivatives
+
+
+def _family(schedules: Sequence[Schedule]) -> Schedule:
+    fields = np.array([list(vars(each.payoff).values()) for each in schedules], dtype=float)
+    size = max(each.size for each in schedules)
+    return replace(schedules[0], payoff=Ramp(*fields.T), size=size, states=len(schedules))
+
+
+def _after_hits(schedule: Schedule, dynamics: Dynamics) -> Schedule:
+    """What is left of a contract whose spot is on or past a barrier today."""
+    for barrier in schedule.barriers:
+        if (
+            barrier.start <= 0
+            and schedule.state in barrier.states
+            and barrier._hit(Market(dynamics))
+        ):
+            if barrier.becomes is None:
+                return _paid_today(barrier.rebate, schedule.size)
+            others = [each for each in schedule.barriers if each is not barrier]
+            state = barrier.becomes[barrier.states.index(schedule.state)]
+            return _after_hits(replace(schedule, state=state, barriers=others), dynamics)
+    return schedule
+
+
+def _paid_today(amount: float, size: float) -> Schedule:
+    return Schedule(maturity=0.0, payoff=lambda _: amount, size=size)

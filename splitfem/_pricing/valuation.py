@@ -1,101 +1,185 @@
-"""Read values and derivatives off a solved claim."""
+"""Read values and derivatives off a solved plan."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from splitfem._arrays import Array
-from splitfem._claims import Claim
-from splitfem._driver.solution import Statistics
-from splitfem._equation.expressions import tabulate
-from splitfem._models.model import Chart
-from splitfem._pricing.exercise import ExerciseRegion
+from splitfem._arrays import Array, Coordinates
+from splitfem._engine.grid import Grid
+from splitfem._engine.update import stacked
+from splitfem._errors import InputError
+from splitfem._models.model import Shortcut
+from splitfem._plan.dates import INSTANT, exercised, knocked, rights_at
+from splitfem._plan.plan import Plan
+from splitfem._pricing.greeks import Local
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Schedule
+
+# Of the contract's size: values this close to what exercise pays are exercised.
+_IN_CONTACT = 1e-11
+# How many of the coarsest cells of degree 1 away the neighbours of a point are read.
+_STRAIGHT_NEIGHBOUR = 4
+
+# Derivatives of given orders at points[axis, point], as [order, state, point].
+type Derivatives = Callable[[Array, Sequence[Sequence[int]]], Array]
 
 
 class Valuation:
-    """A solved claim. `derivatives(x, orders)` has shape (orders, points or payoffs)."""
+    """Today's values on a grid, or the means to get them at one point by a transposed solve.
+
+    Without a plan there is nothing to solve, since all is settled today.
+    """
 
     def __init__(
         self,
-        claim: Claim,
-        chart: Chart,
-        derivatives: Callable[[Array, Sequence[Array]], Array] | None,
-        statistics: Statistics | None = None,
-        region: ExerciseRegion | None = None,
+        view: Shortcut,
+        schedule: Schedule,
+        plan: Plan | None = None,
+        grid: Grid | None = None,
+        values: Array | Derivatives | None = None,
     ) -> None:
-        self._claim, self._chart = claim, chart
-        self._derivatives, self._region = derivatives, region
-        self.statistics = statistics
+        self._view, self._schedule, self._plan = view, schedule, plan
+        self._grid, self._values = grid, values
 
-    def cell_away(self, today: Array) -> Array | None:
-        """States whose spots lie a cell from today's, if the holder exercises within that."""
-        if self._region is None:
-            return None
-        centre = self._centre(today)
-        spots = len(self._chart.market(0.0, list(centre)).spots())
-        shifts = today * np.eye(len(today), spots)
-        shifts = np.hstack([shifts, -shifts])
-        rates = (self._centre(today + 1e-6 * shifts) - centre) / 1e-6
-        shifts = shifts * np.minimum(self._region.steps(centre, rates), 0.5)
-        close = self._centre(np.hstack([today, today + shifts / 2, today + shifts]))
-        return today + shifts if self._region(close).any() else None
-
-    def near(
-        self, states: Array, *, smooth: bool, exercise: bool = False
-    ) -> Callable[[float, Array], Array]:
-        """The value as a function of the time and the state, close to today and to `states`.
+    def near(self, states: Array, *, smooth: bool) -> Local:
+        """The value of each of the contract's states, close to today and to `states`.
 
         It is the solution's Taylor polynomial, of degree two if `smooth`, seen through the chart.
-        Differences of it are therefore exact Greeks of the solution, free of the mesh. With
-        `exercise`, an American holder exercises whether or not that pays.
+        Differences of it are therefore exact Greeks of the solution, free of the mesh.
         """
-        claim, chart, centre = self._claim, self._chart, self._centre(states)
-        taylor = self._taylor(centre, smooth)
-        exercised = None if self._region is None else self._region(centre) | exercise
+        schedule, dynamics, plan = self._schedule, self._view.dynamics, self._plan
+        rights = rights_at(schedule, 0.0)
+        rules = [rule for time, rule in reversed(schedule.events) if time == 0]
+        if plan is not None:
+            centre = self._centre(states)
+            taylor = self._taylor(centre, smooth)
+            contact = [premium <= _IN_CONTACT * schedule.size for premium in self._premiums(centre)]
 
         def value(time: float, state: Array) -> Array:
-            x = chart.coordinates(time, state)
-            market = chart.market(time, x)
-            values = taylor(time, np.array(x[: len(centre)]) - centre) * chart.scale(time, x)
-            if claim.maturity == 0:
-                values = claim.payoff(market, None)[0]
-            if claim.exercise is not None and exercised is not None:
-                values = np.where(exercised, claim.exercise(market), values)
-            for _, rule in reversed([event for event in claim.events if event[0] == 0]):
-                values = rule(market, values)[0]
-            return values
+            x, scale = self._view.embed(time, state)
+            market = Market(dynamics, time, x)
+            if plan is None:
+                values = stacked(schedule.payoff(market), 1) + np.zeros(
+                    (schedule.states, len(x[0]))
+                )
+            else:
+                values = taylor(time, x)
+                for right, touches in zip(rights, contact, strict=True):
+                    values = np.where(touches, right.gain(market), values)
+            for barrier in schedule.barriers if plan is None else ():
+                values = knocked(barrier, market, values)
+            values = exercised(rights if plan else (), market, values)
+            for rule in rules:
+                values = stacked(rule(market, values), 1) + 0 * values
+            return values * scale
 
         return value
 
-    def _centre(self, states: Array) -> Array:
-        x = np.broadcast_arrays(*self._chart.coordinates(0.0, states))
-        return np.array(x[: self._chart.dimension])
+    def beside(self, states: Array) -> Array:
+        """The values at the coarsest mesh's next edges along the first axis, as [side, point].
 
-    def _taylor(self, centre: Array, smooth: bool) -> Callable[[float, Array], Any]:
-        if self._derivatives is None:
-            return lambda *_: 0.0
-        dimension = len(centre)
-        units = np.eye(dimension, dtype=int)
+        Two levels may agree at one point by chance, but hardly at these as well.
+        """
+        if self._plan is None or not isinstance(self._values, np.ndarray):
+            return np.zeros((2, states.shape[1]))
+        assert self._grid is not None
+        centre, line = self._centre(states), self._plan.layout.axes[0].line(0)
+        away = _STRAIGHT_NEIGHBOUR if line.degree == 1 else 1
+        slack = 1e-9 * (line.edges[-1] - line.edges[0])
+        places = line.edges.searchsorted(centre[0] + np.array([[-slack], [slack]])) + np.array(
+            [[-away], [away - 1]]
+        )
+        inner = (places > 0) & (places < line.cells)
+        points = np.concatenate([centre, centre], axis=1)
+        points[0] = np.where(inner, line.edges.take(places, mode="clip"), centre[0]).ravel()
+        return self._grid.evaluate(self._values, points)[self._schedule.state].reshape(2, -1)
+
+    def doubt(self, states: Array) -> Array:
+        """How wrong the price may be at the edge of an exercise region.
+
+        All levels that exercise give the same number, so their differences say nothing. The edge
+        may be off by half a cell, and what holding gains a cell away bounds the loss.
+        """
+        doubt = np.zeros(states.shape[1])
+        if self._grid is None or not self._schedule.exercise:
+            return doubt
+        centre, line = self._centre(states), self._grid.lines[0]
+        places = line.nodes.searchsorted(centre[0] - 1e-9 * line.weights.min()) + np.array(
+            [[-1], [0], [1]]
+        )
+        points = np.concatenate([centre] * 3, axis=1)
+        points[0] = line.nodes.take(places, mode="clip").ravel()
+        for premium in self._premiums(points):
+            premium = premium[self._schedule.state].reshape(3, -1)
+            touches = premium.min(axis=0) <= _IN_CONTACT * self._schedule.size
+            doubt = np.maximum(doubt, np.where(touches, premium.max(axis=0), 0.0))
+        return doubt
+
+    def require_inside(self, states: Array) -> None:
+        if self._grid is not None:
+            for line, y in zip(self._grid.lines, self._centre(states), strict=True):
+                slack = 1e-12 * (line.edges[-1] - line.edges[0])
+                if not (line.edges[0] - slack <= y.min() and y.max() <= line.edges[-1] + slack):
+                    raise InputError("a state lies outside the mesh, where the process hardly gets")
+
+    def _centre(self, states: Array) -> Array:
+        assert self._plan is not None
+        return np.array(self._plan.chart.coordinates(0.0, self._view.embed(0.0, states)[0]))
+
+    def _premiums(self, points: Array) -> list[Array]:
+        """For each right, what waiting is worth to its owner. It is exact at the nodes."""
+        assert self._grid is not None
+        return [self._grid.evaluate(premium, points) for premium in self._nodal_premiums]
+
+    @cached_property
+    def _nodal_premiums(self) -> list[Array]:
+        plan, grid, result = self._plan, self._grid, []
+        assert plan is not None and grid is not None
+        market = Market(plan.dynamics, 0.0, lambda: plan.chart.state(0.0, grid.coordinates))
+        for right in rights_at(self._schedule, 0.0):
+            assert isinstance(self._values, np.ndarray)
+            premium = self._values.reshape(-1, *grid.shape) - right.gain(market)
+            premium *= -1 if right.issuer else 1
+            if right.states is not None:
+                premium[[s for s in range(len(premium)) if s not in right.states]] = (
+                    self._schedule.size
+                )
+            result.append(premium.reshape(len(premium), -1))
+        return result
+
+    def _derivatives(self, centre: Array, orders: Sequence[Sequence[int]]) -> Array:
+        assert self._grid is not None and self._values is not None
+        if callable(self._values):
+            return self._values(centre, orders)
+        return np.array([self._grid.evaluate(self._values, centre, order) for order in orders])
+
+    def _taylor(self, centre: Array, smooth: bool) -> Callable[[float, Coordinates], Any]:
+        plan, d = self._plan, len(centre)
+        assert plan is not None
         if not smooth:
-            (value,) = self._derivatives(centre, [0 * units[0]])
-            return lambda *_: value
-        pairs = list(combinations_with_replacement(range(dimension), 2))
+            (level,) = self._derivatives(centre, [[0] * d])
+            return lambda *_: level
+        units, pairs = np.eye(d, dtype=int), list(combinations_with_replacement(range(d), 2))
         orders = [0 * units[0], *units, *(units[i] + units[j] for i, j in pairs)]
-        jet = self._derivatives(centre, orders)
-        value, gradient = jet[0], jet[1 : dimension + 1]
-        hessian = np.empty((dimension, *gradient.shape))
-        for (i, j), second in zip(pairs, jet[dimension + 1 :], strict=True):
+        jet = self._derivatives(centre, [order.tolist() for order in orders])
+        value, gradient = jet[0], jet[1 : d + 1]
+        hessian = np.empty((d, *gradient.shape))
+        for (i, j), second in zip(pairs, jet[d + 1 :], strict=True):
             hessian[i, j] = hessian[j, i] = second
-        generator = self._chart.generator.at(0.0)
-        rate = (
-            tabulate(generator.discount, centre) * value
-            - (tabulate(generator.drift, centre) * gradient).sum(axis=0)
-            - (tabulate(generator.covariance, centre) * hessian).sum(axis=(0, 1)) / 2
+        drift, covariance, rate = plan.chart.coefficients(plan.dynamics, np.array(0.0), centre)
+        moment = 1e3 * INSTANT
+        rate = rate - np.diff(plan.terms.log_discounts(np.array([0.0, moment])))[0] / moment
+        change = rate * value - sum(
+            drift[i] * gradient[i] + sum(covariance[i][j] * hessian[i, j] for j in range(d)) / 2
+            for i in range(d)
         )
-        return lambda time, offset: (
-            value
-            + rate * time
-            + ((gradient + (hessian * offset).sum(axis=1) / 2) * offset).sum(axis=0)
-        )
+
+        def taylor(time: float, x: Coordinates) -> Array:
+            offset = (np.array(plan.chart.coordinates(time, x)) - centre)[:, None]
+            slopes = gradient + (hessian * offset).sum(axis=1) / 2
+            return value + change * time + (slopes * offset).sum(axis=0)
+
+        return taylor

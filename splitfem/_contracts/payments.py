@@ -1,4 +1,4 @@
-"""Payment dates."""
+"""Payment dates, and the floating rate between them."""
 
 import math
 from typing import Annotated
@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from splitfem._arrays import Array
+from splitfem._protocols.market import Market
 from splitfem._spec import NUMERIC
 
 # Payments per year.
@@ -29,3 +30,9 @@ def on_schedule(time: float, dates: Array, frequency: float) -> float:
     """The payment date that `time` means, if it differs from one by rounding only."""
     nearest = float(dates[np.abs(dates - time).argmin()])
     return nearest if abs(nearest - time) * frequency <= _NO_STUB else time
+
+
+def floating_growth(today: Market, starts: Array, ends: Array) -> Array:
+    """What a unit is worth at each period's start, if it earns the floating rate to the end."""
+    projection = today.dynamics.projection
+    return np.ones(len(starts)) if projection is None else projection(starts, ends)

@@ -1,0 +1,1 @@
+"""Steps on values[state, node], and the one loop that takes them."""

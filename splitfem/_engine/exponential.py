@@ -1,0 +1,163 @@
+"""Flows that are exact in time, for coefficients that do not change with it."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import expm
+
+from splitfem._arrays import Array
+from splitfem._engine.grid import Grid
+from splitfem._errors import SolverError
+from splitfem._kernels.compiled import Dissection, Generator, exponential
+
+# The time over the shift, and the largest basis: for diffusion, and for strong transport.
+_DIFFUSIVE, _TRANSPORTED = (10, 45), (50, 100)
+# A shift serves every time within this factor of the one that it was made for.
+_SHARED_SHIFT = 2.0
+_KEPT_FACTORISATIONS = 3
+_MOST_PIECES = 2**12
+# The error is relative to the largest value, so no piece may let values grow by more than e^this.
+_MOST_GROWTH = 3.0
+
+
+class Flow(Protocol):
+    """Multiplies values[state, node] by the exponential of a time times one operator."""
+
+    def advance(self, values: Array, time: complex) -> Array: ...
+
+    def transposed(self, duals: Array, time: complex, later: Array) -> Array:
+        """`later` tells how large the values are that the duals will meet."""
+
+
+class Exponential:
+    """The step that follows a flow back to `time`, and then discounts by a factor."""
+
+    def __init__(self, flow: Flow, time: float, duration: float, factor: float) -> None:
+        self._flow, self.time, self._duration, self._factor = flow, time, duration, factor
+
+    def advance(self, values: Array) -> Array:
+        values = self._flow.advance(values, self._duration)
+        values *= self._factor
+        return values
+
+    def transposed(self, duals: Array, later: Array) -> Array:
+        return self._flow.transposed(duals * self._factor, self._duration, later)
+
+
+@lru_cache(maxsize=64)
+def dissection(cells: tuple[int, ...], degrees: tuple[int, ...]) -> Dissection:
+    return Dissection(cells, degrees)
+
+
+class CondensedFlow:
+    """Resolvent Krylov behind a sparse factorisation.
+
+    It stops as soon as it has converged, to `tolerance` times `size` or times a larger value. If
+    the basis fills first, it takes a smaller shift, and after that divides the time.
+    """
+
+    def __init__(
+        self, grid: Grid, generator: Generator, coefficients: Array, tolerance: float, size: float
+    ) -> None:
+        lines = grid.lines
+        self._tree = dissection(*zip(*[(line.cells, line.degree) for line in lines], strict=True))
+        self._shares, self._stiffness = generator.cell_matrices(coefficients)
+        self._tolerance, self._size = tolerance, size
+        self._factors: dict[tuple[float, bool], Array] = {}
+        self._regime = _DIFFUSIVE
+        self._longest = _MOST_GROWTH / max(-coefficients[0].min(), 1e-300)
+        # Each solve gains most of a digit.
+        self._expected = max(3, round(-1.2 * math.log10(tolerance)))
+
+    def advance(self, values: Array, time: complex) -> Array:
+        values = values.astype(complex) if isinstance(time, complex) else values
+        for row in values:
+            self._follow(row, time, None)
+        return values
+
+    def transposed(self, duals: Array, time: complex, later: Array) -> Array:
+        scale = 1 / (self._size + np.abs(later).max(axis=0))
+        for row in duals:
+            self._follow(row, time, scale)
+        return duals
+
+    def _follow(self, vector: Array, time: complex, dual_scale: Array | None) -> None:
+        pieces, done = math.ceil(abs(time) / self._longest) or 1, 0
+        while done < pieces:
+            if pieces > _MOST_PIECES:
+                raise SolverError(f"resolvent Krylov did not converge over a time of {time:.3g}")
+            ratio, largest = self._regime
+            shift, factors = self._factorised(abs(time) / pieces / ratio, vector.dtype == complex)
+            solves = exponential(
+                self._tree,
+                factors,
+                vector,
+                time / pieces / shift,
+                np.abs(vector) + self._size if dual_scale is None else dual_scale,
+                self._tolerance,
+                min(self._expected, largest - 3),
+                largest,
+                dual_scale is not None,
+            )
+            if solves >= 0:
+                done, self._expected = done + 1, max(3, solves - 3 - solves // 8)
+            elif self._regime == _DIFFUSIVE:
+                self._regime = _TRANSPORTED
+            else:
+                self._longest = 0.51 * abs(time) / pieces
+                pieces, done = 2 * pieces, 2 * done
+
+    def _factorised(self, wanted: float, is_complex: bool) -> tuple[float, Array]:
+        for (shift, kind), factors in self._factors.items():
+            if kind == is_complex and wanted / _SHARED_SHIFT <= shift <= wanted * _SHARED_SHIFT:
+                return shift, factors
+        if len(self._factors) == _KEPT_FACTORISATIONS:
+            del self._factors[next(iter(self._factors))]
+        made = self._tree.factorise(
+            self._shares, self._stiffness, complex(wanted) if is_complex else wanted
+        )
+        if made is None:
+            raise SolverError("a factorisation met a singular or not finite matrix")
+        self._factors[wanted, is_complex] = made
+        return wanted, made
+
+
+class TensorFlow:
+    """For a generator that is a sum over the axes: one small dense exponential along each.
+
+    `rows` has the discount, the drift and half the variance on the nodes of each axis.
+    """
+
+    def __init__(self, grid: Grid, rows: Sequence[Array]) -> None:
+        self._shape, self._generators = grid.shape, []
+        for line, (discount, drift, noise) in zip(grid.lines, rows, strict=True):
+            first, second = line.matrices()
+            generator = drift[:, None] * first + noise[:, None] * second
+            self._generators.append(generator - np.diag(discount))
+        self._known: dict[complex, list[Array]] = {}
+
+    def advance(self, values: Array, time: complex) -> Array:
+        return self._times(self._propagators(time), values)
+
+    def transposed(self, duals: Array, time: complex, later: Array) -> Array:
+        return self._times([matrix.T for matrix in self._propagators(time)], duals)
+
+    def _propagators(self, time: complex) -> list[Array]:
+        for known, matrices in self._known.items():
+            if abs(known - time) <= 1e-12 * abs(time):  # Equal periods differ in their last digits.
+                return matrices
+        self._known[time] = [expm(time * generator) for generator in self._generators]
+        return self._known[time]
+
+    def _times(self, matrices: Sequence[Array], values: Array) -> Array:
+        result, inner = values, values.shape[1]
+        for size, matrix in zip(self._shape, matrices, strict=True):
+            inner //= size
+            if inner == 1:
+                result = result.reshape(-1, size) @ matrix.T
+            else:
+                result = matrix @ result.reshape(-1, size, inner)
+        return result.reshape(values.shape)

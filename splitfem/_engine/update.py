@@ -1,0 +1,211 @@
+"""Payoffs and events: steps that take no time, projected with a quadrature cut at their kinks."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from splitfem._arrays import Array, Coordinates
+from splitfem._engine.grid import Grid
+from splitfem._engine.tracing import traced, untraced, with_switches
+from splitfem._kernels.compiled import cut_cells, find_roots, gather, scatter
+
+# New values[state, ...] from coordinates, from the later values there, and from a function that
+# marks the arrays whose kinks count.
+type Change = Callable[[Coordinates, Any, Callable[[Any], Any]], Any]
+
+# Each evaluation gains about half as many digits again, from the two of an interpolated root.
+_POLISHING_STEPS = 4
+# Of the largest value: the step of a rule's derivative. Rules are linear between their kinks.
+_NUDGE = 1e-7
+
+
+class _Cuts(NamedTuple):
+    """Quadrature points on rays of the first axis, and how they enter the nodal values."""
+
+    rays: Array
+    x: Array
+    starts: Array
+    weights: Array
+    keep: Array
+
+
+class Update:
+    """Sets u(y) to change(y, u(move(y))), where `move` gives a new first coordinate.
+
+    Cells without a kink simply take the new values at their nodes. Without a `change` of the later
+    values, as for a payoff, axes on which nothing depends cost nothing.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        time: float,
+        states: int,
+        change: Change,
+        move: Callable[[Coordinates], Array] | None = None,
+    ) -> None:
+        self.time, self._grid, self._line = time, grid, grid.lines[0]
+        self._states, self._change, self._move = states, change, move
+
+    def initial(self) -> Array:
+        """The values where there are no later ones, as [state, *axes] with ones to broadcast."""
+        grid = self._grid
+        nodal, switches = with_switches(self._changed, grid.coordinates, None, traced)
+        shape = np.broadcast(grid.coordinates[0], nodal[0], *map(_one_row(grid), switches)).shape
+        values = _filled(nodal, (self._states, *shape))
+        cuts = self._cuts(switches, shape, None)
+        if cuts is not None:
+            by_ray = values.reshape(self._states, shape[0], -1)
+            by_ray *= cuts.keep
+            found = self._at(cuts.rays, cuts.x, shape, None)
+            scatter(by_ray, cuts.rays, cuts.starts, cuts.weights, found)
+        return values
+
+    def advance(self, values: Array) -> Array:
+        grid = self._grid
+        later = values.reshape(self._states, grid.shape[0], -1)
+        seen = self._moved_to_nodes(later)
+        nodal, switches = with_switches(self._changed, grid.coordinates, traced(seen), traced)
+        new = _filled(nodal, seen.shape).reshape(later.shape)
+        cuts = self._cuts(switches, grid.shape, later)
+        if cuts is not None:
+            there = gather(later, cuts.rays, *self._stencil(cuts.rays, cuts.x))
+            found = self._at(cuts.rays, cuts.x, grid.shape, there)
+            if self._move is None:  # Only the change is projected, so the rest stays as it is.
+                new, found = later + cuts.keep * (new - later), found - there
+            else:
+                new *= cuts.keep
+            scatter(new, cuts.rays, cuts.starts, cuts.weights, found)
+        return new.reshape(values.shape)
+
+    def transposed(self, duals: Array, later: Array) -> Array:
+        grid = self._grid
+        later = _filled(later, duals.shape).reshape(self._states, grid.shape[0], -1)
+        duals, seen = duals.reshape(later.shape), self._moved_to_nodes(later)
+        _, switches = with_switches(self._changed, grid.coordinates, traced(seen), traced)
+        cuts = self._cuts(switches, grid.shape, later)
+        kept = duals if cuts is None else duals * cuts.keep
+        pulled = self._pulled(grid.coordinates, seen, kept.reshape(seen.shape))
+        if self._move is None:
+            result = duals - kept + pulled.reshape(later.shape)
+        else:
+            result = np.zeros(later.shape)
+            scatter(result, *self._node_stencil(), pulled.reshape(self._states, -1))
+        if cuts is not None:
+            stencil = self._stencil(cuts.rays, cuts.x)
+            there = gather(later, cuts.rays, *stencil)
+            amounts = gather(duals, cuts.rays, cuts.starts, cuts.weights)
+            pulled = self._pulled(self._points(cuts.rays, cuts.x, grid.shape), there, amounts)
+            scatter(result, cuts.rays, *stencil, pulled if self._move else pulled - amounts)
+        return result.reshape(self._states, -1)
+
+    def _pulled(self, y: Coordinates, later: Array, duals: Array) -> Array:
+        """The duals times the derivative of the change by the later values."""
+        base, result = self._changed(y, later, untraced), np.empty(later.shape)
+        if np.may_share_memory(base, later) and np.array_equal(base, later):
+            return duals
+        nudge = _NUDGE * (np.abs(later).max(axis=0) + (np.median(np.abs(later)) or 1.0))
+        for state in range(self._states):
+            nudged = later.copy()
+            nudged[state] += nudge
+            slopes = (self._changed(y, nudged, untraced) - base) / (nudged[state] - later[state])
+            result[state] = (slopes * duals).sum(axis=0)
+        return result
+
+    def _changed(self, y: Coordinates, later: Any, mark: Callable[[Any], Any]) -> Array:
+        return stacked(self._change(y, later, mark), y[0].ndim)
+
+    def _at(self, rays: Array, x: Array, shape: Sequence[int], later: Array | None) -> Array:
+        found = self._changed(self._points(rays, x, shape), later, untraced)
+        return (
+            found
+            if found.shape == (self._states, len(x))
+            else _filled(found, (self._states, len(x)))
+        )
+
+    def _points(self, rays: Array, x: Array, shape: Sequence[int]) -> list[Array]:
+        if len(shape) == 1:
+            return [x]
+        places = np.unravel_index(rays, shape[1:])
+        return [x, *(line.nodes[i] for line, i in zip(self._grid.lines[1:], places, strict=True))]
+
+    def _stencil(self, rays: Array, x: Array) -> tuple[Array, Array]:
+        """Where the later values are read for these points."""
+        if self._move is not None:
+            x = _filled(self._move(self._points(rays, x, self._grid.shape)), x.shape)
+        return self._line.stencil(x)
+
+    def _node_stencil(self) -> tuple[Array, Array, Array]:
+        assert self._move is not None
+        grid = self._grid
+        rays = np.arange(grid.size, dtype=np.intc) % np.intc(grid.size // grid.shape[0])
+        return rays, *self._line.stencil(_filled(self._move(grid.coordinates), grid.shape).ravel())
+
+    def _moved_to_nodes(self, later: Array) -> Array:
+        seen = later if self._move is None else gather(later, *self._node_stencil())
+        return seen.reshape(self._states, *self._grid.shape)
+
+    def _cuts(
+        self, switches: list[Array], shape: Sequence[int], later: Array | None
+    ) -> _Cuts | None:
+        line, rays = self._line, math.prod(shape[1:])
+        # A moved polynomial has small kinks at the moved edges, which nodal values would alias.
+        everywhere = self._move is not None and later is not None and line.degree > 1
+        if not switches and not everywhere:
+            return None
+        rows = [_rows(switch, shape).reshape(-1, shape[0], rays) for switch in switches]
+        places, roots, crowded = find_roots(line, rows)
+        if not len(roots) and not everywhere:
+            return None
+        if crowded:
+            places, roots = self._polished(np.concatenate(rows), places, roots, shape, later)
+        return _Cuts(*cut_cells(line, rays, places, roots, everywhere))
+
+    def _polished(
+        self, nodal: Array, places: Array, x: Array, shape: Sequence[int], later: Array | None
+    ) -> tuple[Array, Array]:
+        """Roots from the switches themselves, by regula falsi, where interpolants would mislead."""
+        rays, gaps, rows = places
+        low, high = self._line.nodes[gaps], self._line.nodes[gaps + 1]
+        at_low, at_high = nodal[rows, gaps, rays], nodal[rows, gaps + 1, rays]
+        for _ in range(_POLISHING_STEPS):
+            there = None if later is None else traced(gather(later, rays, *self._stencil(rays, x)))
+            _, switches = with_switches(self._changed, self._points(rays, x, shape), there, traced)
+            found = np.concatenate([_rows(switch, x.shape) for switch in switches])
+            found = found[rows, np.arange(len(x))]
+            below = found * at_low > 0
+            low, at_low = np.where(below, x, low), np.where(below, found, at_low)
+            high, at_high = np.where(below, high, x), np.where(below, at_high, found)
+            secant = low + (high - low) * at_low / (at_low - at_high)
+            x = np.where(np.isfinite(secant), secant, x)
+        order = np.lexsort((x, gaps, rays))
+        return np.ascontiguousarray(places[:, order]), x[order]
+
+
+def stacked(values: Any, dimension: int) -> Array:
+    """What a rule returns, with an axis of states in front. A list has an entry for each."""
+    if isinstance(values, (list, tuple)):
+        entries = np.broadcast_arrays(*map(np.asarray, values), np.empty((1,) * dimension))
+        return np.array(entries[:-1], dtype=float)
+    values = np.asarray(values, dtype=float)
+    return values[(None,) * (dimension + 1 - values.ndim)]
+
+
+def _one_row(grid: Grid) -> Callable[[Array], Array]:
+    return lambda switch: switch[(0,) * (np.ndim(switch) - grid.dimension)]
+
+
+def _rows(switch: Array, shape: Sequence[int]) -> Array:
+    """A switch as [row, *shape]: it has a row for each state if it depends on the state."""
+    leading = switch.shape[: max(switch.ndim - len(shape), 0)]
+    if switch.shape != (*leading, *shape) or not switch.flags.c_contiguous:
+        switch = _filled(switch, (*leading, *shape))
+    return switch.reshape(-1, *shape)
+
+
+def _filled(values: Array, shape: Sequence[int]) -> Array:
+    result = np.empty(shape)
+    result[...] = values
+    return result

@@ -1,0 +1,172 @@
+"""A user's own SDE, as formulas or as Python functions."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from splitfem._errors import InputError
+from splitfem._expressions import Expression, Quantity, checked_quantity
+from splitfem._market.pieces import Timed, at, breakpoints
+from splitfem._models.correlations import Correlations, correlation_problems, in_time
+from splitfem._models.model import BuiltInModel
+from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics
+from splitfem._spec import Number, checked_by, stored_as, timed
+
+
+def _nested(value: Any) -> Any:
+    if isinstance(value, (list, tuple, np.ndarray)):
+        return tuple(map(_nested, value))
+    return checked_quantity(value)
+
+
+def _bounds(value: Any) -> dict[str, tuple[float, float]]:
+    try:
+        ranges = {str(name): (float(low), float(high)) for name, (low, high) in value.items()}
+    except (AttributeError, TypeError, ValueError):
+        ranges = {"": (math.nan, math.nan)}
+    if not all(low < high for low, high in ranges.values()):
+        raise ValueError("should give variables their [lowest, highest] value, such as [0, inf]")
+    return ranges
+
+
+def _listed(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+_NESTED = checked_by(_nested)
+_State = Annotated[dict[str, Number], Field(min_length=1, max_length=MOST_FACTORS)]
+
+
+class SDEModel(BuiltInModel):
+    """Your own Itô SDE, dX = drift dt + diffusion dW, in up to four variables.
+
+    Each coefficient is a number, a formula such as "kappa * (theta - v)", or a Python function of
+    NumPy arrays whose arguments are named like the variables, the parameters and the time `t`.
+    """
+
+    kind: ClassVar[str] = "sde"
+
+    state: Annotated[Mapping[str, float], stored_as(_State)] = Field(
+        description="The variables' names and today's values, in order."
+    )
+    drift: Annotated[Quantity | Sequence[Quantity], _NESTED] = Field(
+        description="One entry for each variable."
+    )
+    diffusion: Annotated[Quantity | Sequence[Quantity] | Sequence[Sequence[Quantity]], _NESTED] = (
+        Field(
+            description="One entry for each variable, each with its own motion; or a row for each "
+            "variable with an entry for each motion."
+        )
+    )
+    correlation: Correlations | None = Field(
+        default=None, description="Of the motions: a matrix, or one number for every pair."
+    )
+    discount: Annotated[Quantity, checked_by(checked_quantity)] = Field(
+        default=0.0, description="The short rate."
+    )
+    parameters: Annotated[
+        Mapping[str, Timed], stored_as(dict[str, Annotated[Timed, timed(Number)]])
+    ] = Field(default={}, description="Named numbers or Pieces that the coefficients may use.")
+    spot: Annotated[Quantity | Sequence[Quantity], _NESTED] | None = Field(
+        default=None,
+        description="What options see, or a list of several; by default the first variable.",
+    )
+    bounds: Annotated[Mapping[str, Sequence[float]], checked_by(_bounds)] = Field(
+        default={},
+        description="A variable's (lowest, highest) value, where the SDE does not reveal it.",
+    )
+
+    def _problems(self) -> Iterator[tuple[str, str]]:
+        for key, names in (("state", self.state), ("parameters", self.parameters)):
+            for name in names:
+                if not name.isidentifier() or name == "t":
+                    yield key, f"`{name}` cannot be a name: use letters and digits, and not t alone"
+                elif key == "parameters" and name in self.state:
+                    yield key, f"`{name}` is a variable already"
+        for name, (lowest, highest) in self.bounds.items():
+            if name not in self.state:
+                yield "bounds", f"`{name}` is none of the variables {', '.join(self.state)}"
+            elif not lowest <= self.state[name] <= highest:
+                yield "bounds", f"`{name}` starts at {self.state[name]:g}, outside its bounds"
+        yield from self._shape_problems()
+        for key in ("drift", "diffusion", "discount", "spot"):
+            yield from self._formula_problems(key, getattr(self, key), "")
+
+    def _shape_problems(self) -> Iterator[tuple[str, str]]:
+        for key in ("drift", "diffusion"):
+            if (count := len(_listed(getattr(self, key)))) != len(self.state):
+                yield key, f"has {count} entries for the variables {', '.join(self.state)}"
+        for key in ("drift", "spot"):
+            if any(isinstance(entry, tuple) for entry in _listed(getattr(self, key))):
+                yield key, "should be a flat list"
+        if self.spot == ():
+            yield "spot", "should have at least one entry"
+        rows = _listed(self.diffusion)
+        if len({len(row) if isinstance(row, tuple) else None for row in rows}) > 1 or any(
+            row == () or any(isinstance(entry, tuple) for entry in _listed(row)) for row in rows
+        ):
+            yield "diffusion", "should be a flat list, or flat rows of one length"
+        elif self.correlation is not None and rows:
+            yield from correlation_problems(self.correlation, self._motions())
+
+    def _formula_problems(self, key: str, value: Any, place: str) -> Iterator[tuple[str, str]]:
+        if isinstance(value, tuple):
+            for number, entry in enumerate(value, start=1):
+                yield from self._formula_problems(key, entry, f"{place}entry {number}: ")
+        elif value is not None:
+            try:
+                Expression(value, self._names())
+            except InputError as error:
+                yield key, f"{place}{error}"
+
+    def dynamics(self) -> Dynamics:
+        def parameter(name: str) -> Callable[[Any, Any], Any]:
+            return lambda t, x: at(self.parameters[name], t)
+
+        spots = (
+            None
+            if self.spot is None
+            else [
+                each.strip()
+                if isinstance(each, str) and each.strip() in self.state
+                else self._field(each)
+                for each in _listed(self.spot)
+            ]
+        )
+        return Dynamics(
+            state=self.state,
+            drift=self._field(_listed(self.drift)),
+            diffusion=self._field(_listed(self.diffusion)),
+            discount=self._field(self.discount),
+            correlation=in_time(self.correlation, self._motions()),
+            spots=spots,
+            bounds=self.bounds,
+            breakpoints=breakpoints(self.correlation, *self.parameters.values()),
+            derived={name: parameter(name) for name in self.parameters},
+        )
+
+    def _field(self, quantities: Any) -> Callable[[Any, Any], Any]:
+        def compiled(value: Any) -> Callable[[Mapping[str, Any]], Any]:
+            if not isinstance(value, tuple):
+                return Expression(value, self._names())
+            parts = [compiled(entry) for entry in value]
+            return lambda values: [part(values) for part in parts]
+
+        evaluate = compiled(quantities)
+
+        def field(t: Any, x: Any) -> Any:
+            values = {name: at(value, t) for name, value in self.parameters.items()}
+            values.update(zip(self.state, x, strict=True), t=t)
+            return evaluate(values)
+
+        return field
+
+    def _names(self) -> list[str]:
+        return [*self.state, *self.parameters, "t"]
+
+    def _motions(self) -> int:
+        rows = _listed(self.diffusion)
+        return len(rows[0]) if isinstance(rows[0], tuple) else len(rows)

@@ -1,0 +1,138 @@
+"""Where a contract's values have kinks and how fast they grow, found by trying its rules."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from splitfem._arrays import Array, Coordinates
+from splitfem._engine.tracing import traced, with_switches
+from splitfem._engine.update import stacked
+from splitfem._plan.chart import Chart
+from splitfem._plan.reach import Reach
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Schedule
+
+_ACROSS = np.linspace(0.0, 1.0, 17)
+# Long schedules repeat themselves, so this many of their events show what there is.
+_EVENTS_TRIED = 12
+
+
+@dataclass
+class Features:
+    """
+    Args:
+        kinks: For each axis, where the payoff's kinks cross it.
+        sways: [kink, axis]: how much of its blur each kink of the contract owes to each axis.
+        growth: For each axis, the rates at which the values grow beyond its lower and upper end.
+        gap: The usual time for which the kink of an earlier date diffuses, if there are any.
+        first: The first date with a kink.
+    """
+
+    kinks: list[list[float]]
+    sways: Array
+    growth: list[list[float]]
+    gap: float | None
+    first: float
+
+
+def _tried(
+    chart: Chart, dynamics: Dynamics, schedule: Schedule, y: Coordinates
+) -> list[tuple[float, Array, list[Array]]]:
+    """The time, the values and the switches of the payoff and of some events, latest first."""
+
+    def run(time: float, rule: Callable[..., Any], *later: Any) -> tuple[float, Array, list[Array]]:
+        market = Market(dynamics, time, lambda: chart.state(time, y), traced)
+        values, switches = with_switches(rule, market, *later)
+        rows = [each.reshape(-1, len(y[0])) for each in switches if each.shape[-1:] == y[0].shape]
+        return time, stacked(values, 1), rows
+
+    found = [run(schedule.maturity, schedule.payoff)]
+    events = [event for event in schedule.events if event[0] > 0]
+    if events:
+        events.sort(key=lambda event: event[0])
+        # Later values that vary, so that a rule which compares with them shows a switch.
+        later = traced(found[0][1] + np.zeros((schedule.states, len(y[0]))))
+        # An odd stride meets both of two kinds of date that alternate.
+        stride = len(events) // _EVENTS_TRIED * 2 + 1
+        found += [run(time, rule, later) for time, rule in [events[-1], *events[:-1:stride]]]
+    return found
+
+
+def features(
+    chart: Chart, dynamics: Dynamics, schedule: Schedule, reaches: Sequence[Reach]
+) -> Features:
+    d, count = len(reaches), len(_ACROSS) + 2
+    y = np.empty((d, d, count))
+    for axis, reach in enumerate(reaches):
+        y[axis] = reach.end
+        y[axis, axis, :-2] = reach.lower + (reach.upper - reach.lower) * _ACROSS
+        y[axis, axis, -2] = max(reach.end - reach.deviation, reach.lower)
+        y[axis, axis, -1] = min(reach.end + reach.deviation, reach.upper)
+    tried = _tried(chart, dynamics, schedule, list(y.reshape(d, -1)))
+
+    largest = np.zeros(d * count)
+    for _, values, _ in tried:
+        largest = np.fmax(largest, np.abs(values).max(axis=0))
+    logs = np.log(schedule.size + largest).reshape(d, count).tolist()
+    growth = []
+    for row, reach in zip(logs, reaches, strict=True):
+        step = (reach.upper - reach.lower) * _ACROSS[1]
+        rates = (row[0] - row[1]) / step, (row[-3] - row[-4]) / step
+        growth.append([rate if 0 < rate < math.inf else 0.0 for rate in rates])
+
+    rows = [row for *_, switches in tried for row in switches]
+    switches = np.concatenate(rows).reshape(-1, d, count) if rows else np.empty((0, d, count))
+    sways = np.abs(switches[..., -1] - switches[..., -2])
+    sways = sways[sways.sum(axis=1) > 0]
+    sways /= np.sqrt((sways * sways).sum(axis=1, keepdims=True))
+    of_payoff = switches[: sum(map(len, tried[0][2])), :, :-2]
+    kinks = [
+        _crossings(chart, schedule, axis, y[axis, axis], of_payoff[:, axis]) for axis in range(d)
+    ]
+
+    gap, first = None, schedule.maturity
+    if any(switches for *_, switches in tried[1:]):
+        dates = sorted({time for time, _ in schedule.events if time > 0} | {schedule.maturity})
+        gaps = sorted(later - earlier for earlier, later in pairwise(dates))
+        gap, first = gaps[len(gaps) // 2] if gaps else schedule.maturity, dates[0]
+    return Features(kinks, sways, growth, gap, first)
+
+
+def _crossings(
+    chart: Chart, schedule: Schedule, axis: int, y: Array, switches: Array
+) -> list[float]:
+    """Roots by linear interpolation in the model's variable, which is exact for most payoffs."""
+    rows, gaps = np.nonzero((switches[:, :-1] > 0) != (switches[:, 1:] > 0))
+    if not len(rows):
+        return []
+    left, right = switches[rows, gaps], switches[rows, gaps + 1]
+    share, start, step = left / (left - right), y[gaps], y[1] - y[0]
+    roots = start + (
+        np.log1p(share * math.expm1(step)) if chart.logarithmic[axis] else share * step
+    )
+    return sorted({root for root in roots.tolist() if math.isfinite(root)})
+
+
+def normals(
+    chart: Chart, dynamics: Dynamics, schedule: Schedule, centre: Array, deviations: Array
+) -> Array:
+    """The gradients of the switches, at the centre and where each factor in turn is low or high."""
+    d = len(centre)
+    places = np.vstack([np.zeros(d), np.diag(2 * deviations), -np.diag(2 * deviations)]) + centre
+    steps = np.vstack([np.zeros(d), np.diag(1e-4 * deviations)])
+    y = (places[:, None] + steps).reshape(-1, d).T
+    rows = [row for *_, each in _tried(chart, dynamics, schedule, list(y)) for row in each]
+    if not rows:
+        return np.empty((0, d))
+    switches = np.concatenate(rows).reshape(-1, len(places), d + 1)
+    gradients = (switches[..., 1:] - switches[..., :1]) / deviations
+    # Where a switch is far from zero its gradient says little of its kink, so nearer ones count.
+    slopes = np.linalg.norm(gradients * deviations, axis=2) * 1e4
+    near = np.abs(switches[..., 0]) < 3 * slopes
+    chosen = gradients[near] if near.any() else gradients[:, 0]
+    return chosen[np.isfinite(chosen).all(axis=1)]

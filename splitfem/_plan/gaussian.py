@@ -1,0 +1,78 @@
+"""Axes along which correlated Gaussian factors are independent and of unit size at maturity."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from splitfem._arrays import Array
+from splitfem._plan.chart import Chart
+from splitfem._plan.reach import LEAST_DEVIATION, Reach, deviations_out
+from splitfem._plan.scales import Linearised
+
+# Directions with less than this share of the variance keep a length, so that Greeks can use them.
+_THINNEST = 1e-6
+# The moments are known at the maturity and at this many halvings of it.
+_HALVINGS = 14
+_CANDIDATES = 400
+
+
+class Gaussian:
+    """The means and covariances of a linear SDE that starts at zero."""
+
+    def __init__(self, sde: Linearised, maturity: float) -> None:
+        self._sde, size = sde, len(sde.drift)
+        self.times = np.append(0.0, maturity * 0.5 ** np.arange(_HALVINGS, -1, -1))
+        self.means = self.times[:, None] * sde.drift
+        self.covariances = self.times[:, None, None] * sde.covariance
+        self._memory = maturity * np.eye(size)
+        if sde.slopes.any():
+            half = sde.slopes * self.times[1] / 2
+            flow = np.linalg.solve(np.eye(size) - half, np.eye(size) + half)
+            self._memory = self.times[1] * np.eye(size)
+            for level in range(2, len(self.times)):
+                self._memory = self._memory + flow @ self._memory
+                before = self.covariances[level - 1]
+                self.means[level] = self._memory @ sde.drift
+                self.covariances[level] = before + flow @ before @ flow.T
+                flow = flow @ flow
+        self.deviations = np.maximum(np.sqrt(self.covariances[-1].diagonal()), LEAST_DEVIATION)
+
+    def rotated(self, chart: Chart, normals: Array) -> Chart:
+        """The first axis crosses the kinks with the given normals as squarely as it can."""
+        correlation = self.covariances[-1] / np.outer(self.deviations, self.deviations)
+        np.fill_diagonal(correlation, 1.0)
+        variances, directions = np.linalg.eigh(correlation)
+        variances, directions = variances[::-1], directions[:, ::-1]
+        lengths = np.maximum(variances, _THINNEST * variances[0])
+        axes = self.deviations[:, None] * directions * np.sqrt(lengths)
+        full = int((variances == lengths).sum())
+        seen = normals @ axes[:, :full]
+        sizes = np.linalg.norm(seen, axis=1)
+        kept = sizes > 1e-9 * sizes.max(initial=0.0)
+        if full > 1 and kept.any():
+            seen = seen[kept] / sizes[kept, None]
+            spread = np.random.default_rng(0).normal(size=(_CANDIDATES * (full - 1) ** 2, full))
+            candidates = np.vstack([seen[len(seen) // 2], spread])
+            candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
+            best = candidates[np.abs(candidates @ seen.T).min(axis=1).argmax()]
+            axes[:, :full] = axes[:, :full] @ np.linalg.qr(best[:, None], mode="complete").Q
+        return replace(chart, axes=axes)
+
+    def reaches(self, chart: Chart, tail: float) -> list[Reach]:
+        inverse = (
+            np.diag(np.ones(len(self.deviations)))
+            if chart.axes is None
+            else np.linalg.inv(chart.axes)
+        )
+        paths = inverse @ self.means.T
+        variances = np.einsum("ij,tjk,ik->it", inverse, self.covariances, inverse)
+        least = self.deviations if chart.axes is None else np.ones(len(inverse))
+        floor = least[:, None] ** 2 * self.times / self.times[-1]
+        tilts = -self._sde.discount_slopes @ self._memory @ np.linalg.inv(inverse)
+        result = []
+        for path, variance, tilt in zip(paths, np.maximum(variances, floor), tilts, strict=True):
+            distance = deviations_out(tail) * math.sqrt(variance.max())
+            ends = float(path.min() - distance), float(path.max() + distance)
+            result.append(Reach(0.0, *ends, self.times, path, np.sqrt(variance), tilt=float(tilt)))
+        return result

@@ -1,0 +1,157 @@
+"""The part of a plan that stays when parameters change: its coordinates and its axes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from splitfem._errors import InputError
+from splitfem._plan.axis import Axis
+from splitfem._plan.bounds import SOME_TIME, Survey, survey
+from splitfem._plan.chart import Chart
+from splitfem._plan.features import features, normals
+from splitfem._plan.gaussian import Gaussian
+from splitfem._plan.mesher import Terrain, make_axis
+from splitfem._plan.reach import Reach, reaches
+from splitfem._plan.scales import choose_scales
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.schedule import Barrier, Schedule
+
+
+@dataclass(frozen=True)
+class Layout:
+    """
+    Args:
+        breakpoints: The times at which a coefficient jumps.
+        breaks: For each axis, the edges at which one does.
+        walls: For each barrier, its levels as (axis, position, side).
+        deviations: How widely each coordinate scatters.
+        tail: The probability with which paths may reach a cut-off.
+    """
+
+    chart: Chart
+    axes: Sequence[Axis]
+    breakpoints: Sequence[float]
+    breaks: Sequence[Sequence[float]]
+    walls: Sequence[Sequence[tuple[int, float, float]]]
+    deviations: Sequence[float]
+    tail: float
+
+
+def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float) -> Layout:
+    maturity, d = schedule.maturity, len(dynamics.state)
+    found = survey(dynamics, maturity)
+    levels = [_levels(dynamics, barrier, found) for barrier in schedule.barriers]
+    held = {variable for each in levels for variable, _, _ in each}
+    dropping = [each for each in dynamics.dividends if 0 < each[0] <= maturity]
+    first = dynamics._spots[0] if dropping else min(held, default=None)
+    if first is not None and not isinstance(first, int):
+        raise InputError("dividends need a spot that is one of the model's variables")
+    fixed = held | {axis for axis in range(d) if found.levels[axis]}
+    pinned = set(range(d)) if schedule.exercise else fixed
+    chart, linear = choose_scales(dynamics, found, maturity, pinned, not (fixed or dropping))
+
+    if linear is None:
+        travels = reaches(chart, dynamics, found, maturity, tail)
+    else:
+        moments = Gaussian(linear, maturity)
+        across = normals(chart, dynamics, schedule, moments.means[-1], moments.deviations)
+        chart = moments.rotated(chart, across)
+        travels = moments.reaches(chart, tail)
+    seen = features(chart, dynamics, schedule, travels)
+    if first is None:
+        first = int(seen.sways.min(axis=0).argmax()) if linear is None and len(seen.sways) else 0
+    order = [first, *(axis for axis in range(d) if axis != first)]
+    if first:
+        chart, travels = replace(chart, order=order), [travels[i] for i in order]
+        seen.kinks, seen.growth = ([each[i] for i in order] for each in (seen.kinks, seen.growth))
+        seen.sways = seen.sways[:, order]
+
+    def position(variable: int, level: float) -> float:
+        return float(chart.scales[variable].coordinate(0.0, level))
+
+    walls = [[(order.index(v), position(v, x), side) for v, x, side in each] for each in levels]
+    breaks = [[position(variable, x) for x in found.levels[variable]] for variable in order]
+    axes = []
+    for axis, variable in enumerate(order):
+        terrain = Terrain(
+            chart.logarithmic[axis],
+            chart.range_of(axis, found.bounds[variable]),
+            [
+                (x, side, _is_final(barrier, schedule))
+                for barrier, each in zip(schedule.barriers, walls, strict=True)
+                for along, x, side in each
+                if along == axis
+            ],
+            breaks[axis],
+            _after_dividends(chart, dropping, travels[0]) if dropping and axis == 0 else None,
+        )
+        axes.append(
+            make_axis(
+                axis,
+                travels,
+                seen,
+                terrain,
+                accuracy=accuracy,
+                tail=tail,
+                free_boundary=bool(schedule.exercise),
+            )
+        )
+    deviations = [reach.deviation for reach in travels]
+    return Layout(chart, axes, found.times, breaks, walls, deviations, tail)
+
+
+def _is_final(barrier: Barrier, schedule: Schedule) -> bool:
+    """Whether nothing of the contract lives on beyond the barrier."""
+    always = barrier.start <= 0 and barrier.end >= schedule.maturity
+    return always and barrier.becomes is None and len(set(barrier.states)) == schedule.states
+
+
+def _after_dividends(
+    chart: Chart, dividends: Sequence[tuple[float, Callable[..., float]]], reach: Reach
+) -> tuple[float, float]:
+    scale, y = chart.scales[chart.order[0]], np.array([reach.lower, reach.end])
+    for time, drop in dividends:
+        y = scale.coordinate(time, drop(scale.variable(time, y)))
+    return float(y[0]), float(y[1])
+
+
+def _levels(dynamics: Dynamics, barrier: Barrier, found: Survey) -> list[tuple[int, float, float]]:
+    """A barrier in the model's variables, as (variable, level, side)."""
+    levels = []
+    for asset, level, side in barrier._levels(len(dynamics._spots)):
+        spot = dynamics._spots[asset]
+        levels.append(
+            (spot, level, side) if isinstance(spot, int) else _inverted(spot, level, side, found)
+        )
+    return levels
+
+
+def _inverted(
+    spot: Callable[..., float], level: float, side: float, found: Survey
+) -> tuple[int, float, float]:
+    from scipy.optimize import brentq
+
+    def value(variable: int, x: float, time: float = 0.0) -> float:
+        state = [np.float64(x if i == variable else y) for i, y in enumerate(found.inside)]
+        return float(spot(np.float64(time), state))
+
+    steps = [1e-3 * abs(x) or 1e-6 for x in found.inside]
+    today = value(0, found.inside[0])
+    slopes = [value(i, x + steps[i]) - today for i, x in enumerate(found.inside)]
+    if sum(map(bool, slopes)) != 1 or value(0, found.inside[0], SOME_TIME) != today:
+        raise InputError("a barrier needs a spot that depends on one variable, and not on the time")
+    variable = int(np.flatnonzero(slopes)[0])
+    start, step = found.inside[variable], math.copysign(steps[variable], slopes[variable])
+    for doubling in range(60):
+        far = float(
+            np.clip(
+                start + (level - today) / abs(level - today or 1) * step * 2**doubling,
+                *found.bounds[variable],
+            )
+        )
+        if (value(variable, far) - level) * (today - level) <= 0:
+            root = brentq(lambda x: value(variable, x) - level, start, far, xtol=1e-300)
+            return variable, root, side * math.copysign(1, step)
+    return variable, side * math.copysign(math.inf, step), side * math.copysign(1, step)

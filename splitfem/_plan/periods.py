@@ -1,0 +1,235 @@
+"""The steps between two dates of a plan, on one grid."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from splitfem._arrays import Array
+from splitfem._engine.exponential import CondensedFlow, Exponential, Flow, TensorFlow
+from splitfem._engine.grid import Grid
+from splitfem._engine.march import LinearisedStep
+from splitfem._engine.splitting import SplitStep, split
+from splitfem._engine.stepping import Stepping
+from splitfem._engine.update import stacked
+from splitfem._engine.watched import Watch, Watched
+from splitfem._errors import InputError
+from splitfem._kernels.compiled import Alternating, Generator
+from splitfem._plan.dates import rights_at
+from splitfem._plan.level import Level
+from splitfem._protocols.market import Market
+from splitfem._time.schemes import find_scheme
+
+if TYPE_CHECKING:
+    from splitfem._plan.plan import Plan
+
+# Makes a flow from a grid, its generator, the coefficients, a tolerance and the values' size.
+type FlowMaker = Callable[[Grid, Generator, Array, float, float], Flow]
+
+# Node steps in one call of the kernel. That bounds the memory for coefficients that change, and
+# takes about a tenth of a second, after which a time limit or a signal gets its turn.
+_RUN = 1_000_000
+# Flows are kept for pieces of time whose coefficients come back, as after a barrier's window.
+_KEPT_FLOWS = 4
+
+
+def first_steps(plan: "Plan") -> int:
+    """The steps over the whole maturity before any halving."""
+    if plan.schedule.exercise:
+        return math.ceil(1.4 * plan.layout.axes[0].fineness)
+    return math.ceil(5 * (1e-5 / plan.accuracy) ** 0.2)
+
+
+class Periods:
+    def __init__(self, plan: "Plan", grid: Grid, level: Level, flows: FlowMaker | None) -> None:
+        self._plan, self._grid, self._level, self._make_flow = plan, grid, level, flows
+        self._terms, self._schedule = plan.terms, plan.schedule
+        self._generator = Generator(grid.lines, plan.terms.pairs)
+        self._scheme = find_scheme(level.scheme)
+        self._rebated = any(barrier.rebate for barrier in plan.schedule.barriers)
+        self._flows: dict[object, list[Flow]] = {}
+        self._known_watches: dict[tuple[int, ...], list[Watch]] = {}
+
+    def steps(self, start: float, end: float) -> Iterator[LinearisedStep]:
+        """From `end` back to `start`."""
+        knots = self._terms.knots
+        stops = [
+            start,
+            *knots[bisect_right(knots, start + 1e-12) : bisect_left(knots, end - 1e-12)],
+            end,
+        ]
+        watches = self._watches((start + end) / 2)
+        make = self._stepped if self._plan.method == "lines" else self._exact
+        for steps in make(stops, watches):
+            plain = len(watches) == 1 and watches[0].beyond is None
+            yield (
+                steps[0]
+                if plain
+                else Watched(watches, steps, self._grid.size // self._grid.shape[0])
+            )
+
+    def _exact(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
+        terms = self._terms
+        assert terms.regimes is not None
+        pieces = [bisect_right(terms.knots, (a + b) / 2) - 1 for a, b in pairwise(stops)]
+        regimes = pieces if self._rebated else [terms.regimes[piece] for piece in pieces]
+        end = stops[-1]
+        for place in reversed(range(len(pieces))):
+            if place and regimes[place - 1] == regimes[place]:
+                continue
+            start, middle = stops[place], (stops[place] + stops[place + 1]) / 2
+            times = [end, start] if self._scheme is None else self._times([start, end]).tolist()
+            logs = self._plan.log_discounts(times)
+            rate = (logs[-1] - logs[0]) / (end - start) if self._rebated else 0.0
+            flows = [self._flows_of(regimes[place], middle, watch, rate) for watch in watches]
+            for (later, earlier), (at_later, at_earlier) in zip(
+                pairwise(times), pairwise(logs), strict=True
+            ):
+                span = (
+                    earlier,
+                    later - earlier,
+                    1.0 if self._rebated else math.exp(at_later - at_earlier),
+                )
+                yield [
+                    Exponential(each[0], *span)
+                    if self._scheme is None
+                    else SplitStep(self._scheme, (each[0], each[1]), *span)
+                    for each in flows
+                ]
+            end = start
+
+    def _flows_of(self, regime: int, time: float, watch: Watch, rate: float) -> list[Flow]:
+        """The flow of the whole generator, or those of the drift and of the diffusion."""
+        key, grid = (regime, id(watch.beyond)), self._grid
+        if key not in self._flows:
+            if len(self._flows) >= _KEPT_FLOWS + len(self._schedule.barriers):
+                del self._flows[next(iter(self._flows))]
+            if self._plan.method == "tensor":
+                axes = zip(grid.lines, self._terms.along_axes(grid, time), strict=True)
+                by_axis = [self._parts(Grid([line]), rows, watch, rate) for line, rows in axes]
+                self._flows[key] = [TensorFlow(grid, part) for part in zip(*by_axis, strict=True)]
+            else:
+                rows = self._terms.on(grid, self._generator, np.array([time]))[0]
+                make, size = self._make_flow or CondensedFlow, self._schedule.size
+                self._flows[key] = [
+                    make(grid, self._generator, part, self._level.krylov, size)
+                    for part in self._parts(grid, rows, watch, rate)
+                ]
+        return self._flows[key]
+
+    def _parts(self, grid: Grid, rows: Array, watch: Watch, rate: float) -> Sequence[Array]:
+        rows[0] += rate
+        if watch.beyond is not None:
+            rows[:, watch.beyond] = 0.0
+        return [rows] if self._scheme is None else split(grid, rows, watch.beyond)
+
+    def _stepped(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
+        grid, times = self._grid, self._times(stops)
+        length = max(1, _RUN // (grid.size * self._schedule.states))
+        slack = 1e-5 * self._plan.accuracy * self._schedule.size
+        for first in range(0, len(times) - 1, length):
+            run = times[first : first + length + 1]
+            durations = run[:-1] - run[1:]
+            rows = self._rows(run, durations)
+            obstacles = self._obstacles((stops[0] + stops[-1]) / 2, run[1:])
+            steps: list[LinearisedStep] = []
+            for watch in watches:
+                own = obstacles
+                if len(watches) > 1 and obstacles is not None:
+                    own = np.ascontiguousarray(obstacles[:, :, watch.states])
+                masked = rows if watch.beyond is None else rows * ~watch.beyond
+                steps.append(Stepping(self._kernel, run[-1], durations, masked, own, slack))
+            yield steps
+
+    def _rows(self, times: Array, durations: Array) -> Array:
+        terms = self._terms
+        rows = (
+            self._constant_rows
+            if terms.constant
+            else terms.on(self._grid, self._generator, times[1:] + durations / 2)
+        )
+        logs = terms.log_discounts(times)
+        rates = (logs[1:] - logs[:-1]) / durations
+        # Over a very short step the difference of the logarithms is mostly rounding.
+        mean = (logs[-1] - logs[0]) / (times[0] - times[-1])
+        if np.abs((rates - mean) * durations).max() < 1e-15:
+            rates = np.array([mean])
+        rows = rows.repeat(len(rates) // len(rows) or 1, axis=0)
+        rows[:, 0] += rates[:, None]
+        return rows
+
+    @cached_property
+    def _constant_rows(self) -> Array:
+        return self._terms.on(self._grid, self._generator, np.array([self._schedule.maturity / 2]))
+
+    @cached_property
+    def _kernel(self) -> Alternating:
+        return Alternating(self._generator)
+
+    def _times(self, stops: Sequence[float]) -> Array:
+        """Falling times that include the stops. The steps grow like their number, since a kink and
+        a free boundary both change with the square root of the time since they began."""
+        level, (start, *_, end) = self._level, stops
+        count = (level.steps or first_steps(self._plan)) * math.sqrt(
+            (end - start) / self._schedule.maturity
+        )
+        roots = [math.sqrt((end - stop) / (end - start)) for stop in reversed(stops)]
+        places = [0]
+        for a, b in pairwise(roots):
+            places.append(
+                places[-1]
+                + (math.ceil(count * (b - a) - 1e-9) << (0 if level.steps else level.halvings))
+            )
+        times = end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** 2
+        times[places] = stops[::-1]
+        return times
+
+    def _obstacles(self, within: float, times: Array) -> Array | None:
+        """The floor and the ceiling at these times, as [time, side, state, node]."""
+        rights, plan, grid = rights_at(self._schedule, within), self._plan, self._grid
+        if not rights:
+            return None
+        t = times.reshape(-1, *[1] * grid.dimension)
+        market = Market(plan.dynamics, t, lambda: plan.chart.state(t, grid.coordinates))
+        gains = [stacked(right.gain(market), grid.dimension) for right in rights]
+        limits = np.empty((max(map(len, gains)), 2, self._schedule.states, *grid.shape))
+        limits[:, 0], limits[:, 1] = -np.inf, np.inf
+        for right, gain in zip(rights, gains, strict=True):
+            states = slice(None) if right.states is None else list(right.states)
+            if right.issuer:
+                limits[:, 1, states] = np.minimum(limits[:, 1, states], gain[:, None])
+            else:
+                limits[:, :, states] = np.maximum(limits[:, :, states], gain[:, None, None])
+        return limits.reshape(*limits.shape[:3], -1)
+
+    def _watches(self, time: float) -> list[Watch]:
+        barriers = self._schedule.barriers
+        active = tuple([k for k, each in enumerate(barriers) if each.start < time < each.end])
+        if active not in self._known_watches:
+            groups: dict[tuple[int, ...], list[int]] = {}
+            for state in range(self._schedule.states):
+                own = tuple([k for k in active if state in barriers[k].states])
+                groups.setdefault(own, []).append(state)
+            watches = [self._watch(own, states) for own, states in groups.items()]
+            self._known_watches[active] = sorted(watches, key=lambda watch: bool(watch.becomes))
+        return self._known_watches[active]
+
+    def _watch(self, numbers: Sequence[int], states: list[int]) -> Watch:
+        if not numbers:
+            return Watch(states)
+        grid, barriers = self._grid, self._schedule.barriers
+        rebates = np.full(grid.shape, np.nan)
+        for number in numbers:
+            for axis, position, side in self._plan.layout.walls[number]:
+                beyond = side * grid.coordinates[axis] >= side * position
+                rebates = np.where(beyond, barriers[number].rebate, rebates)
+        beyond, first = ~np.isnan(rebates.ravel()), barriers[numbers[0]]
+        if not any(barriers[number].becomes for number in numbers):
+            return Watch(states, beyond, rebates.ravel()[beyond])
+        if len(numbers) > 1 or first.becomes is None:
+            raise InputError("a state that becomes another at a barrier can have no second barrier")
+        return Watch(states, beyond, becomes=[first.becomes[first.states.index(s)] for s in states])

@@ -1,0 +1,182 @@
+"""A model and a contract, laid out once and solved at any level, forward or transposed."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from splitfem._arrays import Array
+from splitfem._engine.grid import Grid
+from splitfem._engine.march import LinearisedStep, Transposed, march
+from splitfem._engine.update import Update
+from splitfem._errors import InputError
+from splitfem._plan.bounds import SOME_TIME
+from splitfem._plan.chart import Chart
+from splitfem._plan.dates import dates
+from splitfem._plan.layout import Layout, lay_out
+from splitfem._plan.level import Level
+from splitfem._plan.periods import FlowMaker, Periods
+from splitfem._plan.terms import Terms
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.schedule import Schedule
+
+# By the number of axes: the most changes of the coefficients for which a factorisation after each
+# is cheaper than time steps. With more axes it never is.
+_MOST_REGIMES = {1: 60, 2: 12}
+
+
+class Plan:
+    """
+    Args:
+        accuracy: The error wanted, relative to the contract's size. It sets the coarsest level.
+        tail: The probability with which paths may reach a cut-off of that level.
+        flows: `tensor` or `condensed` is taken wherever it is possible, and `auto` where it pays.
+
+    Attributes:
+        method: `tensor` and `condensed` take exponentials between dates, and `lines` time steps.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        schedule: Schedule,
+        accuracy: float,
+        *,
+        tail: float | None = None,
+        flows: str = "auto",
+        _like: tuple[Layout, Chart] | None = None,
+    ) -> None:
+        self.dynamics, self.schedule, self.accuracy = dynamics, schedule, accuracy
+        self._flows = flows
+        if _like is None:
+            layout = lay_out(dynamics, schedule, accuracy, tail or accuracy / 10)
+            _like = layout, layout.chart
+        self.layout, self.chart = _like
+        self.terms = Terms(self.layout, self.chart, dynamics, schedule.maturity)
+        self.dates = dates(schedule, dynamics, self.chart)
+        self.method = self._method()
+
+    def with_parameters(self, dynamics: Dynamics, schedule: Schedule | None = None) -> "Plan":
+        """The same mesh for other parameters, so that prices depend on them smoothly."""
+        chart = self.chart
+        if chart.axes is not None:  # Axes that keep up with the noise keep the factors separate.
+            old, new = (self._noise_sizes(each) for each in (self.dynamics, dynamics))
+            chart = replace(
+                chart, axes=chart.axes * np.where(old * new > 0, new / old, 1.0)[:, None]
+            )
+        return Plan(
+            dynamics,
+            schedule or self.schedule,
+            self.accuracy,
+            flows=self._flows,
+            _like=(self.layout, chart),
+        )
+
+    def log_discounts(self, times: Sequence[float]) -> list[float]:
+        """Those of the dates and breakpoints are worked out together, once."""
+        if all(time in self._logs for time in times):
+            return [self._logs[time] for time in times]
+        return self.terms.log_discounts(np.array(times)).tolist()
+
+    @cached_property
+    def _logs(self) -> dict[float, float]:
+        times = [*self.terms.knots, *(date.time for date in self.dates)]
+        return dict(zip(times, self.terms.log_discounts(np.array(times)).tolist(), strict=True))
+
+    def shape(self, level: Level) -> list[tuple[int, int]]:
+        """The cells and the degree of each axis."""
+        return [
+            axis.size(*keys) for axis, keys in zip(self.layout.axes, self._keys(level), strict=True)
+        ]
+
+    def grid(self, level: Level) -> Grid:
+        axes = zip(self.layout.axes, self._keys(level), strict=True)
+        return Grid([axis.line(*keys) for axis, keys in axes])
+
+    def payoff(self, grid: Grid) -> Array:
+        """As [state, *axes], with ones for the axes on which it does not depend."""
+        last = self.dates[0]
+        values = Update(grid, last.time, self.schedule.states, last.change).initial()
+        if not math.isfinite(values.sum()):
+            places = np.argwhere(~np.isfinite(values))[0][1:]
+            y = [line.nodes[i] for line, i in zip(grid.lines, places, strict=True)]
+            state = zip(self.dynamics.state, self.chart.state(last.time, y), strict=True)
+            where = ", ".join(f"{name} = {x:.6g}" for name, x in state)
+            raise InputError(f"the payoff is not finite at {where}")
+        return values
+
+    def steps(
+        self, grid: Grid, level: Level, flows: FlowMaker | None = None, states: int | None = None
+    ) -> Iterator[LinearisedStep]:
+        """From just before the maturity back to today. Each is made when its turn comes."""
+        periods = Periods(self, grid, level, flows)
+        states = states or self.schedule.states
+        for number, date in enumerate(self.dates):
+            if number and date.changes_values:
+                yield Update(
+                    grid, date.time, states, date.change, date.move if date.drops else None
+                )
+            earlier = self.dates[number + 1].time if number + 1 < len(self.dates) else 0.0
+            yield from periods.steps(earlier, date.time)
+
+    def solve(
+        self, grid: Grid, level: Level, flows: FlowMaker | None = None, **hooks: Any
+    ) -> Array:
+        """Today's values[state, node]. The hooks are those of `march`."""
+        values = np.empty((self.schedule.states, *grid.shape))
+        values[:] = self.payoff(grid)
+        return march(values.reshape(len(values), -1), self.steps(grid, level, flows), **hooks)
+
+    def solve_transposed(
+        self,
+        grid: Grid,
+        level: Level,
+        duals: Array,
+        later: Callable[[int], Array],
+        **hooks: Any,
+    ) -> Array:
+        """Carry the derivatives of a price by today's values forward to the maturity.
+
+        `later(k)` gives the values after k steps of `solve`, around which decisions are frozen.
+        Without decisions, any values of their size will do.
+        """
+        steps = list(self.steps(grid, level, states=len(duals)))
+        backwards = (Transposed(steps[k], later(k)) for k in reversed(range(len(steps))))
+        return march(duals, backwards, **hooks)
+
+    def _keys(self, level: Level) -> list[tuple[int, int | None, int | None]]:
+        ranks, cells = list(level.ranks), level.cells or (None,)
+        if self.schedule.exercise:
+            ranks[0] = level.halvings
+        return [(rank, level.degree, cells[axis % len(cells)]) for axis, rank in enumerate(ranks)]
+
+    def _noise_sizes(self, dynamics: Dynamics) -> Array:
+        plain = replace(self.chart, axes=None)
+        d = len(plain.scales)
+        time = np.array(SOME_TIME * self.schedule.maturity)
+        covariance = plain.coefficients(dynamics, time, list(np.zeros(d)))[1]
+        return np.sqrt([covariance[i][i] for i in range(d)])
+
+    def _method(self) -> str:
+        terms, d = self.terms, len(self.layout.axes)
+        if self.schedule.exercise or terms.regimes is None or not self._rebates_fit_exponentials():
+            return "lines"
+        if self._flows == "condensed":
+            return "condensed"
+        # A single axis is a narrow band, whose factorisation is cheaper still.
+        wanted = self._flows == "tensor" if d == 1 else not self.schedule.barriers
+        if wanted and terms.separable and not any(self.layout.breaks):
+            return "tensor"
+        return "condensed" if terms.regimes[-1] < _MOST_REGIMES.get(d, 0) else "lines"
+
+    def _rebates_fit_exponentials(self) -> bool:
+        """A rebate is not discounted, so the rate stays in the flow and must be piecewise flat."""
+        if not any(barrier.rebate for barrier in self.schedule.barriers):
+            return True
+        knots = np.array(self.terms.knots)
+        inside = knots[:-1] + SOME_TIME * np.diff(knots)
+        straight = np.interp(inside, knots, self.terms.log_discounts(knots))
+        return bool(np.abs(straight - self.terms.log_discounts(inside)).max() < 1e-13)

@@ -1,0 +1,110 @@
+"""Solve the levels that a refinement asks for, within the limits, on one rank or on several."""
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from splitfem._arrays import Array
+from splitfem._engine.grid import Grid
+from splitfem._errors import InputError, SolverError
+from splitfem._plan.level import Level
+from splitfem._pricing.budget import Demand
+from splitfem._pricing.recorder import Recorder, Rung
+from splitfem._pricing.refinement import Refinement
+from splitfem._runtime.parallel import together
+
+
+class _OutOfTime(SolverError):
+    pass
+
+
+def climb(
+    refinement: Refinement, comm: MPI.Comm, recorder: Recorder, key: int, *, keep: bool = False
+) -> dict[Level, Callable[[Array], Array]]:
+    """All ranks of `comm` take part. `key` is the task's name with the recorder.
+
+    Limits apply once there is an estimate to return. With `keep`, returns what measures each level.
+    """
+    task, solver = refinement.task, refinement.task.solver
+    kept: dict[Level, Callable[[Array], Array]] = {}
+    spent, pace = 0.0, 0.0
+    out_of_time = f"max_seconds = {solver.max_seconds:g} (--max-seconds raises it)"
+    for level in refinement:
+        demand = task.demand(level) if task.plan else Demand((), 0, "")
+        petsc = _on_petsc(refinement, demand, comm)
+        excess = demand.excess(solver, petsc=petsc, ranks=comm.size if petsc else 1)
+        left = math.inf if refinement.best is None else solver.max_seconds - spent
+        if excess and refinement.best is None:
+            raise InputError(excess)
+        # Many short steps can be stopped in time, so they get their chance even if it is slim.
+        if excess or pace * demand.work > left * (2 if demand.method == "lines" else 1):
+            refinement.limit = excess or f"the next level would pass {out_of_time}"
+            break
+        rung, started = recorder.rung(key, level), perf_counter()
+        if rung is None:
+            recorder.stop_if_asked(comm)
+            try:
+                with together(MPI.COMM_SELF if petsc else comm):
+                    if petsc or comm.rank == 0:
+                        measure = task.solve(level, None, _hooks(started + left))
+                        values = measure(task.today)
+                        if not np.isfinite(values).all():
+                            raise SolverError("the solve gave a value that is not finite")
+                        kept |= {level: measure} if keep else {}
+                        described = _described(refinement, level, demand, comm.size if petsc else 1)
+                        rung = Rung(values, described, perf_counter() - started)
+            except SolverError as error:
+                if refinement.best is None:
+                    raise
+                timed_out = isinstance(error, _OutOfTime)
+                refinement.limit = (
+                    f"it reached {out_of_time}" if timed_out else f"a finer solve failed: {error}"
+                )
+                refinement.unrecorded_seconds = perf_counter() - started
+                break
+            rung = comm.bcast(rung) if comm.size > 1 else rung
+            assert rung is not None
+            if comm.rank == 0:
+                recorder.record_rung(key, level, rung)
+        refinement.rungs[level] = rung
+        spent, pace = spent + rung.seconds, rung.seconds / max(demand.work, 1.0)
+    return kept
+
+
+def _hooks(deadline: float) -> Callable[[Grid], dict[str, Any]]:
+    def after_step(done: int, values: Array) -> None:
+        if perf_counter() > deadline:
+            raise _OutOfTime
+
+    return lambda grid: {"after_step": after_step}
+
+
+def _on_petsc(refinement: Refinement, demand: Demand, comm: MPI.Comm) -> bool:
+    """Distributed matrices are slower per core, so they serve only where one rank cannot."""
+    solver = refinement.task.solver
+    if demand.method != "condensed" or refinement.task.strip:
+        return False
+    shared = solver.flows == "auto" and comm.size > 1
+    return solver._wants_petsc or (shared and demand.gigabytes() > solver.max_memory)
+
+
+def _described(refinement: Refinement, level: Level, demand: Demand, ranks: int) -> dict[str, Any]:
+    if (plan := refinement.task.plan) is None:
+        return {}
+    cells, degrees = map(list, zip(*demand.shape, strict=True))
+    return {
+        "flows": demand.method,
+        "transposed": refinement.task.strip,
+        "scheme": level.scheme,
+        "degree": max(degrees),
+        "degrees": degrees,
+        "cells": cells,
+        "unknowns": demand.unknowns,
+        "steps": demand.steps,
+        "cutoff": float(f"{level.cutoff or plan.layout.tail:.3g}"),
+        "ranks": ranks,
+    }
