@@ -19,6 +19,9 @@ _HOW_TO_INSTALL = (
     "with Spack `py-fenics-dolfinx+petsc4py+slepc4py ^petsc+complex+mumps`."
 )
 
+# Raised in a callback, these are not PETSc's failures: our own errors, and a signal handler's.
+_PASSED_ON = (SplitfemError, KeyboardInterrupt, SystemExit)
+
 
 @cache
 def require_petsc() -> None:
@@ -55,9 +58,9 @@ def petsc_errors(doing: str) -> Iterator[None]:
         yield
     except (PETSc.Error, SystemError) as error:
         cause: BaseException = error
-        while cause.__cause__ is not None and not isinstance(cause, SplitfemError):
+        while cause.__cause__ is not None and not isinstance(cause, _PASSED_ON):
             cause = cause.__cause__
-        if isinstance(cause, SplitfemError):  # Ours, raised in a callback.
+        if isinstance(cause, _PASSED_ON):
             raise cause from None
         reason = re.sub(r"^\[\d+\] ", "", str(cause).strip().rpartition("\n")[2])
         raise SolverError(f"PETSc failed while {doing}: {reason}") from error
