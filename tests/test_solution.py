@@ -175,3 +175,27 @@ def test_a_solution_that_is_not_finite_raises():
     flows = sf.Flows(drift=lambda pencil, nodes: Broken())
     with pytest.raises(sf.SolverError, match="not finite"):
         small_cir2().solve(flows=flows, comm=MPI.COMM_SELF)
+
+
+FULL_DISK = """
+import resource, sys, splitfem as sf
+from mpi4py import MPI
+from sde_problems import small_cir2
+u = small_cir2().solve(snapshots=[0.5], steps=2, flows="tensor")
+u.at(0.5).write(sys.argv[1])
+if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+try:
+    u.write(sys.argv[1])
+except sf.SolverError as error:
+    sys.stdout.write(f"{error}\\n")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_write_that_runs_out_of_room_says_so_and_keeps_the_older_files(python, tmp_path, ranks):
+    run = python("-c", FULL_DISK, tmp_path / "u.pvd", ranks=ranks)
+    assert run.stdout == f"cannot write {tmp_path / 'u.pvd'} (File too large)\n" * ranks, run.stderr
+    files = [ElementTree.parse(file) for file in tmp_path.iterdir()]
+    assert len(files) == 2 + ranks
+    assert len(ElementTree.parse(tmp_path / "u.pvd").findall(".//DataSet")) == 1

@@ -99,18 +99,19 @@ class Solution:
         return space.function(self._field.values.ravel()[space.numbers])
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the solution and its snapshots as a `.pvd` time series for ParaView."""
+        """Write the solution and its snapshots as a `.pvd` time series for ParaView.
+
+        If that fails, as on a full disk, the error names the cause and older files stay whole.
+        """
         path = Path(path)
         with together(self._comm):
             if path.suffix != ".pvd":
                 raise InputError(f"ParaView output goes to a .pvd file, not {path}")
             require_writable_file(path, "ParaView output")
         series = {moment: one.function for moment, one in {**self._snapshots, 0.0: self}.items()}
-        import dolfinx
+        from splitfem._driver.paraview import write_series
 
-        with dolfinx.io.VTKFile(self._comm, path, "w") as file:
-            for moment in sorted(series):
-                file.write_function(series[moment], moment)
+        write_series(path, series, self._comm)
 
     def plot(self, axes: Any = None, *, level: float | None = None) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return their figure.
