@@ -1,0 +1,63 @@
+# The public names. To add one, add its line here: type checkers read this file, and so does
+# __init__.py, which imports each name on first use.
+
+from splitfem._contracts.bond import Bond as Bond
+from splitfem._contracts.bond import BondOption as BondOption
+from splitfem._contracts.cap import Cap as Cap
+from splitfem._contracts.cap import Floor as Floor
+from splitfem._contracts.digital import Digital as Digital
+from splitfem._contracts.digital import NoTouch as NoTouch
+from splitfem._contracts.option import Option as Option
+from splitfem._contracts.payoff import Payoff as Payoff
+from splitfem._contracts.swaption import Swaption as Swaption
+from splitfem._driver.checkpoint import Checkpoint as Checkpoint
+from splitfem._driver.settings import Flows as Flows
+from splitfem._driver.solution import Solution as Solution
+from splitfem._driver.solution import Statistics as Statistics
+from splitfem._driver.solve import solve as solve
+from splitfem._equation.boundaries import Absorbing as Absorbing
+from splitfem._equation.boundaries import Dirichlet as Dirichlet
+from splitfem._equation.boundaries import face as face
+from splitfem._equation.events import Event as Event
+from splitfem._equation.sde import SDE as SDE
+from splitfem._errors import InputError as InputError
+from splitfem._errors import Interrupted as Interrupted
+from splitfem._errors import SolverError as SolverError
+from splitfem._errors import SplitfemError as SplitfemError
+from splitfem._errors import StackError as StackError
+from splitfem._files.readers import read_contracts as read_contracts
+from splitfem._files.readers import read_curve as read_curve
+from splitfem._files.readers import read_dividends as read_dividends
+from splitfem._files.readers import read_implied_vols as read_implied_vols
+from splitfem._files.readers import read_job as read_job
+from splitfem._market.pieces import Pieces as Pieces
+from splitfem._meshes.files import read_mesh as read_mesh
+from splitfem._meshes.tensor import TensorMesh as TensorMesh
+from splitfem._meshes.tensor import axis as axis
+from splitfem._models.black_scholes import BlackScholes as BlackScholes
+from splitfem._models.cev import CEV as CEV
+from splitfem._models.cir import CIR as CIR
+from splitfem._models.gaussian_rates import HullWhite as HullWhite
+from splitfem._models.gaussian_rates import Vasicek as Vasicek
+from splitfem._models.heston import Heston as Heston
+from splitfem._models.heston_hull_white import HestonHullWhite as HestonHullWhite
+from splitfem._models.sabr import SABR as SABR
+from splitfem._models.sde import SDEModel as SDEModel
+from splitfem._pricing.price import price as price
+from splitfem._pricing.results import AccuracyWarning as AccuracyWarning
+from splitfem._pricing.results import Result as Result
+from splitfem._pricing.results import Results as Results
+from splitfem._pricing.solver import Solver as Solver
+from splitfem._pricing.surface import Surface as Surface
+from splitfem._pricing.surface import surface as surface
+from splitfem._protocols.dynamics import Dynamics as Dynamics
+from splitfem._protocols.dynamics import Model as Model
+from splitfem._protocols.market import Market as Market
+from splitfem._protocols.schedule import Barrier as Barrier
+from splitfem._protocols.schedule import Contract as Contract
+from splitfem._protocols.schedule import Exercise as Exercise
+from splitfem._protocols.schedule import Schedule as Schedule
+from splitfem._time.grids import Graded as Graded
+from splitfem._time.schemes import Scheme as Scheme
+
+__version__: str
