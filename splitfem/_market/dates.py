@@ -5,7 +5,7 @@ from calendar import monthrange
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,8 +84,13 @@ class Clock:
             return (day - self.valuation_date).days / days
         return day_counter(self.day_count).yearFraction(ql_date(self.valuation_date), ql_date(day))
 
+    def dated(self, day: date) -> "Dated":
+        return Dated(self.years(day), day, self)
+
     def day(self, moment: Moment) -> date:
         """The date that is meant, or that lies nearest. Whole months stand for their tenor."""
+        if isinstance(moment, Dated):
+            return moment.day
         if self.valuation_date is None:
             raise InputError(NEEDS_VALUATION_DATE)
         if isinstance(years := self.counted(moment), date):
@@ -95,3 +100,21 @@ class Clock:
         guess = round(years * _DAYS_IN_A_YEAR.get(self.day_count, 365.25))
         near = (self.valuation_date + timedelta(guess + shift) for shift in range(3, -4, -1))
         return min(near, key=lambda day: abs(self.years(day) - years))
+
+
+class Dated(float):
+    """Years that came from a date. They remember it, for schedules, messages and result files."""
+
+    day: date
+    clock: Clock
+
+    def __new__(cls, years: float, day: date, clock: Clock) -> Self:
+        self = super().__new__(cls, years)
+        self.day, self.clock = day, clock
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dated, (float(self), self.day, self.clock)
+
+    def __format__(self, form: str) -> str:
+        return str(self.day) if form == "g" else float.__format__(self, form)
