@@ -42,7 +42,9 @@ def split(flags: argparse.Namespace) -> int:
         contracts = [job.contracts[place] for group in hand for place in group]
         _write_job(flags.folder / f"share-{task}.toml", job, contracts)
     _write_job(flags.folder / WHOLE, job, job.contracts)
-    print(f"{len(job.contracts)} contracts in {flags.count} shares: submit tasks 1-{flags.count}")
+    several = f"{flags.count} shares: submit tasks 1-{flags.count}"
+    one = "1 share: submit task 1 (on PBS with TASK=1 in place of -J)"
+    print(f"{len(job.contracts)} contracts in {several if flags.count > 1 else one}")
     return 0
 
 

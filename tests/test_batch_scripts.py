@@ -190,8 +190,9 @@ def test_pbs_stops_a_solve_before_its_walltime(tmp_path):
     ) == (124, ["mpiexec -n 3 solve --flag --checkpoint saved --resume"])
 
 
-def test_a_pbs_task_prices_its_share(tmp_path):
-    variables = {"SHARES": "it", "PBS_ARRAY_INDEX": "2", "FLAGS": "--greeks delta,vega"}
+@pytest.mark.parametrize("task", [{"PBS_ARRAY_INDEX": "2", "TASK": "1"}, {"TASK": "2"}])
+def test_a_pbs_task_prices_its_share_in_an_array_or_alone(tmp_path, task):
+    variables = {"SHARES": "it", "FLAGS": "--greeks delta,vega", **task}
     assert run_script(tmp_path, "book.pbs", PBS_O_WORKDIR=str(tmp_path), **variables)[1] == [
         "splitfem price it/share-2.toml --output it/prices-2.json --checkpoint it/checkpoint-2 "
         "--greeks delta,vega --resume"

@@ -1,7 +1,9 @@
 """The form cache, foreign launchers, idle ranks and lone failures, and `splitfem doctor`."""
 
 import os
+import shutil
 import stat
+import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +15,7 @@ from splitfem import StackError
 from splitfem._commands.cir2_case import Case
 from splitfem._runtime import cache
 from splitfem._runtime.launcher import evidence_of_copies
+from splitfem._runtime.startup import BETWEEN_NAMESPACES
 
 TINY = ["-m", "splitfem.cir2", "--cells", 1, "--cutoff", 1, "--degree", 1, "--steps", 1, "--json"]
 
@@ -219,3 +222,20 @@ def test_precompiled_forms_serve_without_a_compiler(python, tmp_path, tiny_price
     assert python("-c", script, "doctor", "--precompile", "--json", env=env).json()["ok"]
     env |= {"CC": "no-such-compiler", "TMPDIR": tmp_path}
     assert python(*TINY, env=env).json()["price"] == tiny_price
+
+
+LARGE_MESSAGE = """
+from splitfem._commands import runner
+runner.run(lambda: runner.say(len(runner.world().allgather(bytes(10**7))[1])))
+"""
+
+
+def test_ranks_in_user_namespaces_of_their_own_exchange_large_messages(python):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-Ur", "true"]).returncode:
+        pytest.skip("needs user namespaces")
+    unshared = (
+        "import os, sys; os.execvp('unshare', ['unshare', '-Ur', sys.executable, *sys.argv[1:]])"
+    )
+    assert python("-c", unshared, "-c", LARGE_MESSAGE, ranks=2).json() == 10**7
+    definition = (Path(__file__).parents[1] / "hpc" / "splitfem.def").read_text()
+    assert all(f"{name}={value}" in definition for name, value in BETWEEN_NAMESPACES.items())

@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from splitfem._errors import StackError
@@ -10,11 +12,19 @@ from splitfem._errors import StackError
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# Ranks in separate user namespaces, as under rootless Apptainer, may not read each other's memory
+# or open files through /proc. These settings make MPI use named shared memory alone.
+BETWEEN_NAMESPACES = {"MPIR_CVAR_CH4_CMA_ENABLE": "0", "UCX_POSIX_USE_PROC_LINK": "n"}
+_EVERY_USER_AS_ITSELF = ["0", "0", str(2**32 - 1)]
+
 
 def start_mpi() -> "MPI.Comm":
     """All ranks. Call it before anything imports mpi4py.MPI."""
     # require_own_launcher says more, and has a way out for copies that are meant to be separate.
     warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+    if _in_user_namespace():
+        for name, value in BETWEEN_NAMESPACES.items():
+            os.environ.setdefault(name, value)
     try:
         import mpi4py
 
@@ -36,3 +46,9 @@ def start_mpi() -> "MPI.Comm":
                 del os.environ[name]
         MPI.Init_thread()
     return MPI.COMM_WORLD
+
+
+def _in_user_namespace() -> bool:
+    with suppress(OSError):
+        return Path("/proc/self/uid_map").read_text().split() != _EVERY_USER_AS_ITSELF
+    return False
