@@ -13,12 +13,14 @@ dependencies:
   - mpi4py
   - mpich
   - c-compiler
-  - h5py>=3.10
-  - matplotlib-base>=3.8
-  - meshio>=5.3
+  - h5py>=3.11
+  - matplotlib-base>=3.8.4
+  - meshio>=5.3.5
   - numpy>=2
+  - openpyxl>=3.1
   - pydantic>=2.7
+  - quantlib-python>=1.36
   - scipy>=1.13
-  - threadpoolctl>=3.2
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip
