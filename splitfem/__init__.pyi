@@ -52,6 +52,8 @@ from splitfem._pricing.surface import Surface as Surface
 from splitfem._pricing.surface import surface as surface
 from splitfem._protocols.dynamics import Dynamics as Dynamics
 from splitfem._protocols.dynamics import Model as Model
+from splitfem._protocols.dynamics import Restated as Restated
+from splitfem._protocols.jumps import Jumps as Jumps
 from splitfem._protocols.market import Market as Market
 from splitfem._protocols.schedule import Barrier as Barrier
 from splitfem._protocols.schedule import Contract as Contract

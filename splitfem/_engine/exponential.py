@@ -128,15 +128,18 @@ class CondensedFlow:
 class TensorFlow:
     """For a generator that is a sum over the axes: one small dense exponential along each.
 
-    `rows` has the discount, the drift and half the variance on the nodes of each axis.
+    `rows` has the discount, the drift and half the variance on the nodes of each axis, and `jumps`
+    is a further dense generator along the first.
     """
 
-    def __init__(self, grid: Grid, rows: Sequence[Array]) -> None:
+    def __init__(self, grid: Grid, rows: Sequence[Array], jumps: Array | None = None) -> None:
         self._shape, self._generators = grid.shape, []
         for line, (discount, drift, noise) in zip(grid.lines, rows, strict=True):
             first, second = line.matrices()
             generator = drift[:, None] * first + noise[:, None] * second
             self._generators.append(generator - np.diag(discount))
+        if jumps is not None:
+            self._generators[0] += jumps
         self._known: dict[complex, list[Array]] = {}
 
     def advance(self, values: Array, time: complex) -> Array:

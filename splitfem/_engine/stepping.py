@@ -12,7 +12,7 @@ from splitfem._kernels.compiled import Alternating
 class Boundary(NamedTuple):
     """Nodes of the first axis and their values after each step, as [step, state, plane, ray]."""
 
-    planes: list[int]
+    planes: Array
     values: Array
 
 
@@ -22,6 +22,8 @@ class Stepping:
 
     Args:
         coefficients: As [step, row, node], frozen in the middle of each step. One may serve all.
+        intensities: Of the jumps, as [step, node]. One may serve all.
+        sources: Rates of payment, as [step, state, node]. One may serve all.
         obstacles: As [step, floor or ceiling, state, node], at the end of each. One may serve all.
         slack: By how much a value may miss the obstacle's conditions.
     """
@@ -30,17 +32,21 @@ class Stepping:
     time: float
     durations: Array
     coefficients: Array
+    intensities: Array | None = None
+    sources: Array | None = None
     obstacles: Array | None = None
     slack: float = 0.0
 
     def advance(
         self, values: Array, boundary: Boundary | None = None, record: Array | None = None
     ) -> Array:
-        planes, given = boundary or ((), None)
+        planes, given = boundary or (None, None)
         self.kernel.advance(
             values,
             self.coefficients,
             self.durations,
+            self.intensities,
+            self.sources,
             self.obstacles,
             self.slack,
             planes,
@@ -56,18 +62,32 @@ class Stepping:
         return record
 
     def transposed(self, duals: Array, later: Array) -> Array:
+        return self.retreat(duals, None if self.obstacles is None else self.path(later))
+
+    def retreat(self, duals: Array, path: Array | None, record: Array | None = None) -> Array:
+        """The transposed steps around a `path`, which only obstacles need.
+
+        `record` receives [step, 0, state, node], the price's derivatives by the rate of change
+        during each step, and [step, 1, state, node], those by the obstacle at its end.
+        """
         if self.obstacles is None:
-            self.kernel.retreat(duals, self.coefficients, self.durations)
+            keys = self.coefficients, self.durations, self.intensities
+            self.kernel.retreat(duals, *keys, None, record)
             return duals
         # Where the values touch an obstacle they depend on no later ones: the process stops.
-        path = self.path(later)
-        stopped = (path <= self.obstacles[:, 0] + self.slack) | (
-            path >= self.obstacles[:, 1] - self.slack
-        )
-        for step in reversed(range(len(self.durations))):
-            rows = self.coefficients[step % len(self.coefficients)]
-            for dual, free in zip(duals, ~stopped[step], strict=True):
-                dual *= free
-                self.kernel.retreat(dual[None], (rows * free)[None], self.durations[[step]])
-                dual *= free
+        assert path is not None
+        floor, ceiling = self.obstacles[:, 0], self.obstacles[:, 1]
+        free = (path > floor + self.slack) & (path < ceiling - self.slack)
+        own = None if record is None else np.empty_like(record[:, :, :1], order="C")
+        for state, alive in enumerate(free.swapaxes(0, 1)):
+            self.kernel.retreat(
+                duals[state : state + 1],
+                self.coefficients * alive[:, None],
+                self.durations,
+                None if self.intensities is None else self.intensities * alive,
+                np.ascontiguousarray(~alive).view(np.uint8),
+                own,
+            )
+            if record is not None:
+                record[:, :, state : state + 1] = own
         return duals

@@ -35,7 +35,8 @@ class Watched:
 
     def advance(self, values: Array) -> Array:
         if any(watch.becomes for watch, _ in self._parts) and any(
-            isinstance(step, Stepping) and step.obstacles is not None for _, step in self._parts
+            isinstance(step, Stepping) and (step.obstacles is not None or step.sources is not None)
+            for _, step in self._parts
         ):
             return self._in_lockstep(values)
         # A state differs from the one that it becomes by a value that simply dies at the barrier.
@@ -67,7 +68,7 @@ class Watched:
         return duals
 
     def _in_lockstep(self, values: Array) -> Array:
-        """With early exercise that difference obeys no equation, so the boundary values are fed."""
+        """With exercise or income that difference obeys no equation, so its values are fed."""
         later, paths = values.copy(), dict[int, Array]()
         for watch, step in self._parts:
             assert isinstance(step, Stepping)
@@ -77,15 +78,11 @@ class Watched:
                     later[watch.becomes][:, watch.beyond] if watch.becomes else watch.rebates
                 )
             if watch.becomes and watch.beyond is not None:
-                beyond = watch.beyond[:: self._rays]
-                inside = np.flatnonzero(~beyond)
-                planes = [i for i in (inside[0] - 1, inside[-1] + 1) if 0 <= i < len(beyond)]
+                planes = np.flatnonzero(watch.beyond[:: self._rays]).astype(np.intc)
                 given = np.stack([paths[state] for state in watch.becomes], axis=1)
                 given = given.reshape(*given.shape[:2], -1, self._rays)[:, :, planes]
                 boundary = Boundary(planes, np.ascontiguousarray(given))
             path = step.path(own, boundary)
             paths |= dict(zip(watch.states, path.swapaxes(0, 1), strict=True))
             values[watch.states] = path[-1]
-            if watch.becomes and watch.beyond is not None:
-                values[watch.states] = np.where(watch.beyond, values[watch.becomes], path[-1])
         return values

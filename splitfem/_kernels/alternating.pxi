@@ -19,14 +19,16 @@ cdef class Alternating:
     cdef double* factors[MOST_AXES]
     cdef double *lanes, *explicit, *change, *right, *inverse, *ray_work
     cdef double theta
+    cdef double[:, ::1] jumps
 
-    def __init__(self, Generator generator):
+    def __init__(self, Generator generator, jumps=None):
+        """`jumps` is the dense generator along the first axis of jumps at the intensity one."""
         cdef Line line
         cdef Py_ssize_t offsets[MOST_AXES]
         cdef Py_ssize_t total = 0, longest = 0, size = generator.size
         cdef int axis
         self.generator, self.size, self.theta = generator, size, THETA[generator.dimension]
-        self.crossing = generator._lines[0]
+        self.crossing, self.jumps = generator._lines[0], jumps
         self.rays = size // self.crossing.size
         for axis in range(generator.dimension):
             line = generator._lines[axis]
@@ -137,34 +139,50 @@ cdef class Alternating:
                     rate * ray.push[i] if ray.x[i] <= ray.floor[i] or ray.x[i] >= ray.ceiling[i] else 0
                 )
 
+    cdef void _add_jumps(self, double weight, double* u, double* out, bint transposed) noexcept nogil:
+        cdef int n = self.crossing.size, rays = self.rays
+        cdef double one = 1
+        if rays == 1:
+            gemv(PLAIN if transposed else TRANSPOSED, n, n, weight, &self.jumps[0, 0], u, one, out)
+        else:
+            dgemm(
+                &PLAIN, &TRANSPOSED if transposed else &PLAIN, &rays, &n, &n, &weight, u, &rays,
+                &self.jumps[0, 0], &n, &one, out, &rays,
+            )
+
     def advance(
         self, double[:, ::1] values, const double[:, :, ::1] coefficients, const double[::1] steps,
-        obstacles=None, double slack=0, planes=(), given=None, record=None,
+        intensities=None, sources=None, obstacles=None, double slack=0, planes=None, given=None,
+        record=None,
     ):
         """Take steps of the given sizes in place, on values[state, node].
 
         Args:
-            coefficients: As [step, row, node]; a single step stands for all.
-            obstacles: As [step, floor or ceiling, state, node], at the end of each step; a single
-                step stands for all.
+            coefficients: As [step, row, node]. Here and below, one step may stand for all.
+            intensities: Of the jumps, as [step, node]. They are explicit, like the mixed terms.
+            sources: Rates that are added, as [step, state, node].
+            obstacles: As [step, floor or ceiling, state, node], at the end of each step.
             slack: By how much a node may miss its complementarity condition.
             planes, given: Nodes of the first axis whose coefficients are zero, and their values
                 after each step, as [step, state, plane, ray].
             record: Receives the values after each step, as [step, state, node].
         """
         cdef const double[:, :, :, ::1] limits = obstacles, fixed = given
+        cdef const double[:, :, ::1] income = sources
+        cdef const double[:, ::1] rates = intensities
+        cdef const int[::1] plane = planes
         cdef double[:, :, ::1] history = record
         cdef bint bounded = obstacles is not None, recorded = record is not None
+        cdef bint jumping = intensities is not None, paying = sources is not None
         cdef Py_ssize_t size = self.size, rays = self.rays, states = values.shape[0], n, ray
-        cdef int count = len(planes), d = self.generator.dimension, index, state, stage, axis, k
-        cdef int plane[2]
-        self._require(values, coefficients, steps.shape[0])
-        for k in range(count):
-            plane[k] = planes[k]
+        cdef int count = 0 if planes is None else len(planes), d = self.generator.dimension
+        cdef int index, state, stage, axis, k
+        self._require(values, coefficients, steps.shape[0], intensities)
         cdef double[:, ::1] pushes = np.zeros((states, size)) if bounded else None
         cdef int[::1] ways = np.zeros(2 * rays, np.intc)
-        cdef const double *c, *floor = NULL, *ceiling = NULL
+        cdef const double *c, *floor = NULL, *ceiling = NULL, *added
         cdef double *u, *push = NULL, *change = self.change, *explicit = self.explicit
+        cdef double *jumped = self.right
         cdef double h, theta = self.theta
         with nogil:
             for index in range(steps.shape[0]):
@@ -176,24 +194,35 @@ cdef class Alternating:
                 for state in range(states):
                     u = &values[state, 0]
                     memset(explicit, 0, size * sizeof(double))
-                    self.generator.add(c, u, h, h, explicit)
-                    for k in range(count):
-                        for ray in range(rays):
-                            n = plane[k] * rays + ray
-                            explicit[n] = fixed[index, state, k, ray] - u[n]
+                    if paying:
+                        added = &income[index % income.shape[0], state, 0]
+                        for n in range(size):
+                            explicit[n] = h * added[n]
                     if bounded:
                         floor = &limits[index % limits.shape[0], 0, state, 0]
                         ceiling = &limits[index % limits.shape[0], 1, state, 0]
                         push = &pushes[state, 0]
-                        for n in range(size if index == 0 else 0):
-                            if u[n] <= floor[n] + slack and explicit[n] < 0 or (
-                                u[n] >= ceiling[n] - slack and explicit[n] > 0
-                            ):
-                                push[n] = -explicit[n] / h
+                    for k in range(count):
+                        for ray in range(rays):
+                            n = plane[k] * rays + ray
+                            explicit[n] = fixed[index, state, k, ray] - u[n]
                     for stage in range(2):
                         if stage:
                             self.generator.add(c, change, (0.5 - theta) * h, 0.5 * h, explicit)
+                        else:
+                            self.generator.add(c, u, h, h, explicit)
+                        if jumping:
+                            memset(jumped, 0, size * sizeof(double))
+                            self._add_jumps(h / (1 + stage), change if stage else u, jumped, False)
+                            added = &rates[index % rates.shape[0], 0]
+                            for n in range(size):
+                                explicit[n] += added[n] * jumped[n]
                         if bounded:
+                            for n in range(size if index == 0 and stage == 0 else 0):
+                                if u[n] <= floor[n] + slack and explicit[n] < 0 or (
+                                    u[n] >= ceiling[n] - slack and explicit[n] > 0
+                                ):
+                                    push[n] = -explicit[n] / h
                             for n in range(size):
                                 change[n] = explicit[n] + h * push[n]
                         else:
@@ -209,40 +238,63 @@ cdef class Alternating:
 
     def retreat(
         self, double[:, ::1] duals, const double[:, :, ::1] coefficients, const double[::1] steps,
-        record=None,
+        intensities=None, stopped=None, record=None,
     ):
-        """The transpose of `advance` without obstacles or given values: its last step comes first.
+        """The transpose of `advance`, in place: its last step comes first.
 
-        `record` receives the duals that each step starts from, as [step, state, node].
+        Args:
+            stopped: Flags [step, node] of the nodes that end a step on an obstacle. Their
+                coefficients must be zero. What arrives there is taken out.
+            record: Receives [step, 0, state, node], the duals of the step's rate of change times
+                its size, and [step, 1, state, node], what was taken out.
         """
-        cdef double[:, :, ::1] history = record
-        cdef bint recorded = record is not None
+        cdef double[:, :, :, ::1] history = record
+        cdef const double[:, ::1] rates = intensities
+        cdef const unsigned char[:, ::1] ends = stopped
+        cdef bint recorded = record is not None, jumping = intensities is not None
+        cdef bint stops = stopped is not None
         cdef Py_ssize_t size = self.size, n
-        cdef int last = steps.shape[0] - 1, index, state, axis
-        cdef const double* c
-        cdef double *first = self.change, *second = self.explicit
+        cdef int last = steps.shape[0] - 1, index, state, stage, axis
+        cdef const double *c, *rate
+        cdef double *first = self.change, *second = self.explicit, *scaled = self.right
+        cdef double *dual, *given, *found
         cdef double h, theta = self.theta
-        self._require(duals, coefficients, last + 1)
+        self._require(duals, coefficients, last + 1, intensities)
         with nogil:
             for index in range(last, -1, -1):
                 h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
                 if index == last or coefficients.shape[0] > 1 or h != steps[index + 1]:
                     self._factorise(c, theta * h, False)
                 for state in range(duals.shape[0]):
-                    if recorded:
-                        memcpy(&history[index, state, 0], &duals[state, 0], size * sizeof(double))
-                    memcpy(first, &duals[state, 0], size * sizeof(double))
-                    for axis in range(self.generator.dimension):
-                        self._solve(axis, first, True)
+                    dual = &duals[state, 0]
+                    memcpy(first, dual, size * sizeof(double))
                     memset(second, 0, size * sizeof(double))
-                    self.generator.add_transposed(c, first, (0.5 - theta) * h, 0.5 * h, second)
-                    for axis in range(self.generator.dimension):
-                        self._solve(axis, second, True)
-                    for n in range(size):
-                        second[n] += first[n]
-                    self.generator.add_transposed(c, second, h, h, &duals[state, 0])
+                    for stage in range(2):
+                        given, found = (second, dual) if stage else (first, second)
+                        for axis in range(self.generator.dimension):
+                            self._solve(axis, given, True)
+                        for n in range(size if stage else 0):
+                            second[n] += first[n]
+                        self.generator.add_transposed(
+                            c, given, h if stage else (0.5 - theta) * h, h / (2 - stage), found
+                        )
+                        if jumping:
+                            rate = &rates[index % rates.shape[0], 0]
+                            for n in range(size):
+                                scaled[n] = rate[n] * given[n]
+                            self._add_jumps(h / (2 - stage), scaled, found, True)
+                    for n in range(size if recorded else 0):
+                        history[index, 0, state, n] = 0 if stops and ends[index, n] else h * second[n]
+                        history[index, 1, state, n] = dual[n] if stops and ends[index, n] else 0
+                    for n in range(size if stops else 0):
+                        if ends[index, n]:
+                            dual[n] = 0
 
-    cdef _require(self, double[:, ::1] values, const double[:, :, ::1] coefficients, int steps):
+    cdef _require(
+        self, double[:, ::1] values, const double[:, :, ::1] coefficients, int steps, intensities
+    ):
         self.generator._require(coefficients.shape[1], coefficients.shape[2], values.shape[1])
         if coefficients.shape[0] not in (1, steps):
             raise ValueError("the coefficients do not fit the steps")
+        if intensities is not None and (self.jumps is None or intensities.shape[1] != self.size):
+            raise ValueError("the intensities do not fit the jumps")

@@ -31,20 +31,28 @@ class Dissection:
     def solve(self, factors: Array, values: Array, transposed: bool = ...) -> None: ...
 
 class Alternating:
-    def __init__(self, generator: Generator) -> None: ...
+    def __init__(self, generator: Generator, jumps: Array | None = ...) -> None: ...
     def advance(
         self,
         values: Array,
         coefficients: Array,
         steps: Array,
+        intensities: Array | None = ...,
+        sources: Array | None = ...,
         obstacles: Array | None = ...,
         slack: float = ...,
-        planes: Sequence[int] = ...,
+        planes: Array | None = ...,
         given: Array | None = ...,
         record: Array | None = ...,
     ) -> None: ...
     def retreat(
-        self, duals: Array, coefficients: Array, steps: Array, record: Array | None = ...
+        self,
+        duals: Array,
+        coefficients: Array,
+        steps: Array,
+        intensities: Array | None = ...,
+        stopped: Array | None = ...,
+        record: Array | None = ...,
     ) -> None: ...
 
 def evaluate(

@@ -13,7 +13,7 @@ cdef double SWITCH_NOISE = 1e-14
 
 
 cdef int by_ray_and_position(const void* one, const void* other) noexcept nogil:
-    cdef const Root *a = <const Root*> one, *b = <const Root*> other
+    cdef Root *a = <Root*> one, *b = <Root*> other
     if a.ray != b.ray or a.gap != b.gap:
         return a.ray - b.ray if a.ray != b.ray else a.gap - b.gap
     return (a.x > b.x) - (a.x < b.x)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from splitfem._market.curves import Curve, curve_of
+from splitfem._models.jumps import JumpKeys, jumps_of
 from splitfem._models.model import RATE_MOVE, BuiltInModel, Bump, shifted_points
 from splitfem._spec import NUMERIC, Amount, Pairs, RateCurve, Time, TimedRate, stored_as
 
@@ -25,6 +26,11 @@ class AssetModel(BuiltInModel):
     )
     proportional_dividends: Annotated[Pairs, stored_as(tuple[tuple[Time, _Fraction], ...])] = Field(
         default=(), description="(time, fraction of the spot) pairs, paid before cash of that time."
+    )
+
+    jumps: JumpKeys | None = Field(
+        default=None,
+        description="Random jumps of a single asset: a table with the `kind` merton or kou.",
     )
 
     def _dividends(self, floor: float = 0.0) -> list[tuple[float, Callable[[Any], Any]]]:
@@ -74,6 +80,7 @@ class CertainRates(AssetModel):
             "log_discount": rates.log_discount,
             "breakpoints": [*pillars, *self._breakpoints()],
             "dividends": self._dividends(floor),
+            "jumps": jumps_of(self.jumps),
             "_rates": rates,
             "_yields": yields,
         }

@@ -90,7 +90,7 @@ class BlackScholes(CertainRates):
             yield from correlation_problems(self.correlation, assets)
         elif assets > 1:
             yield "correlation", "this key is missing, and several assets need it"
-        for key in ("cash_dividends", "proportional_dividends"):
+        for key in ("cash_dividends", "proportional_dividends", "jumps"):
             if getattr(self, key) and assets > 1:
                 yield key, "only a single asset can have them"
         for points in self._for_each(self.vol_curve):

@@ -9,9 +9,9 @@ from splitfem._arrays import Array
 from splitfem._market.curves import curve_of
 from splitfem._market.pieces import Timed, shifted
 from splitfem._models.affine import Factors
-from splitfem._models.model import RATE_MOVE, Bump, Shortcut, shifted_points
+from splitfem._models.model import RATE_MOVE, Bump, shifted_points
 from splitfem._models.short_rate import ShortRateModel, factor_names, fitted_shift, rate_of
-from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.dynamics import Dynamics, Restated
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import (
     NUMERIC,
@@ -44,7 +44,7 @@ class Vasicek(ShortRateModel):
         factors = Factors([self.kappa], [self.theta], [self.sigma])
         return self._dynamics(factors, {"r": self.r0}, None)
 
-    def _shortcut(self, schedule: Schedule) -> Shortcut:
+    def _shortcut(self, schedule: Schedule) -> Restated:
         """Around its mean the rate needs no cells for the way there, however long that is."""
         certain = Factors([self.kappa], [self.theta], [0.0])
 
@@ -53,7 +53,7 @@ class Vasicek(ShortRateModel):
             return a - b[..., 0] * self.r0
 
         today = rate_of(log_discount, 0.0)
-        return Shortcut(
+        return Restated(
             self._dynamics(Factors([self.kappa], [0.0], [self.sigma]), {"x": 0.0}, log_discount),
             lambda t, x: ([x[0] - self.r0 - (rate_of(log_discount, t) - today if t else 0.0)], 1.0),
         )

@@ -14,9 +14,10 @@ from splitfem._market.pieces import at, in_each_piece, shifted
 from splitfem._models.affine import Factors
 from splitfem._models.assets import ANY, POSITIVE
 from splitfem._models.heston import StochasticVariance
-from splitfem._models.model import RATE_MOVE, Bump, Shortcut, shifted_points
+from splitfem._models.jumps import jumps_of
+from splitfem._models.model import RATE_MOVE, Bump, shifted_points
 from splitfem._models.short_rate import fitted_shift, rate_of
-from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.dynamics import Dynamics, Restated
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import (
     Rate,
@@ -84,6 +85,7 @@ class HestonHullWhite(StochasticVariance):
             bounds={"S": POSITIVE, "v": POSITIVE, name: ANY},
             breakpoints=[*self._breakpoints(), *yields.breakpoints, *pillars],
             dividends=self._dividends(),
+            jumps=jumps_of(self.jumps),
             log_discount=shift,
             derived={} if shift is None else {"r": rate},
             bonds=self._bonds,
@@ -108,7 +110,7 @@ class HestonHullWhite(StochasticVariance):
             a = a + shift(maturities) - shift(time)
         return np.exp(a - np.multiply.outer(x[2], b[:, 0]))
 
-    def _shortcut(self, schedule: Schedule) -> Shortcut | None:
+    def _shortcut(self, schedule: Schedule) -> Restated | None:
         """For a payoff of the spot at the maturity alone, the rate drops out of the equation.
 
         Counted in bonds of that maturity, the spot and its variance are Markov by themselves. The
@@ -141,8 +143,9 @@ class HestonHullWhite(StochasticVariance):
             correlation=self._correlation,
             bounds={"S": POSITIVE, "v": POSITIVE},
             breakpoints=self._breakpoints(),
+            jumps=jumps_of(self.jumps),
         )
-        return Shortcut(dynamics, embed)
+        return Restated(dynamics, embed)
 
     def _labels(self) -> Sequence[str]:
         return [*super()._labels(), "short rate" if self.curve is None else "rate factor"]

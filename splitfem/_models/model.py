@@ -4,9 +4,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from splitfem._arrays import Coordinates
 from splitfem._market.pieces import breakpoints, shifted
-from splitfem._protocols.dynamics import Dynamics, Model
+from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import Spec
 
@@ -19,16 +18,6 @@ class Bump(NamedTuple):
 
     apply: Callable[[float], Model]
     move: float
-
-
-class Shortcut(NamedTuple):
-    """Another SDE that gives the same prices sooner.
-
-    `embed` takes a time and the model's own state to that SDE's state and a factor on its values.
-    """
-
-    dynamics: Dynamics
-    embed: Callable[[float, Coordinates], tuple[Coordinates, Any]]
 
 
 class BuiltInModel(Spec):
@@ -51,7 +40,8 @@ class BuiltInModel(Spec):
     def _rho_bump(self) -> Bump | None:
         return None
 
-    def _shortcut(self, schedule: Schedule) -> Shortcut | None:
+    def _shortcut(self, schedule: Schedule) -> Restated | None:
+        """Another SDE that gives the same price in at most half the time."""
         return None
 
     def _breakpoints(self) -> list[float]:

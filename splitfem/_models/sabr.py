@@ -48,6 +48,8 @@ class SABR(CertainRates):
                 "forward",
                 f"should be greater than {-self.shift + 0:g} (got {self.forward:g}); {advice}",
             )
+        if self.jumps is not None and (self.shift or not self.absorbing):
+            yield "jumps", "they multiply the forward, so it must stay above zero"
         if not self.absorbing and any(values_of(self.beta)):
             yield "absorbing", "only a forward with beta = 0 can cross zero"
 

@@ -11,6 +11,7 @@ from splitfem._errors import InputError
 from splitfem._expressions import Expression, Quantity, checked_quantity
 from splitfem._market.pieces import Timed, at, breakpoints
 from splitfem._models.correlations import Correlations, correlation_problems, in_time
+from splitfem._models.jumps import JumpKeys, jumps_of
 from splitfem._models.model import BuiltInModel
 from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics
 from splitfem._spec import Number, checked_by, stored_as, timed
@@ -78,6 +79,10 @@ class SDEModel(BuiltInModel):
         default={},
         description="A variable's (lowest, highest) value, where the SDE does not reveal it.",
     )
+    jumps: JumpKeys | None = Field(
+        default=None,
+        description="Random jumps of a single spot: a table with the `kind` merton or kou.",
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         for key, names in (("state", self.state), ("parameters", self.parameters)):
@@ -91,6 +96,8 @@ class SDEModel(BuiltInModel):
                 yield "bounds", f"`{name}` is none of the variables {', '.join(self.state)}"
             elif not lowest <= self.state[name] <= highest:
                 yield "bounds", f"`{name}` starts at {self.state[name]:g}, outside its bounds"
+        if self.jumps is not None and self.spot is not None and self.spot not in self.state:
+            yield "jumps", "they need a single `spot` that is one of the variables"
         yield from self._shape_problems()
         for key in ("drift", "diffusion", "discount", "spot"):
             yield from self._formula_problems(key, getattr(self, key), "")
@@ -144,6 +151,7 @@ class SDEModel(BuiltInModel):
             correlation=in_time(self.correlation, self._motions()),
             spots=spots,
             bounds=self.bounds,
+            jumps=jumps_of(self.jumps),
             breakpoints=breakpoints(self.correlation, *self.parameters.values()),
             derived={name: parameter(name) for name in self.parameters},
         )

@@ -52,6 +52,9 @@ def _tried(
         return time, stacked(values, 1), rows
 
     found = [run(schedule.maturity, schedule.payoff)]
+    for right in schedule.exercise:  # A right that holds only beyond a trigger has a jump there.
+        if right.gain is not schedule.payoff:
+            found[0][2].extend(run(min(right.end, schedule.maturity), right.gain)[2])
     events = [event for event in schedule.events if event[0] > 0]
     if events:
         events.sort(key=lambda event: event[0])
@@ -88,7 +91,7 @@ def features(
     rows = [row for *_, switches in tried for row in switches]
     switches = np.concatenate(rows).reshape(-1, d, count) if rows else np.empty((0, d, count))
     sways = np.abs(switches[..., -1] - switches[..., -2])
-    sways = sways[sways.sum(axis=1) > 0]
+    sways = sways[(sways.sum(axis=1) > 0) & np.isfinite(sways).all(axis=1)]
     sways /= np.sqrt((sways * sways).sum(axis=1, keepdims=True))
     of_payoff = switches[: sum(map(len, tried[0][2])), :, :-2]
     kinks = [

@@ -12,6 +12,7 @@ from splitfem._plan.bounds import SOME_TIME, Survey, survey
 from splitfem._plan.chart import Chart
 from splitfem._plan.features import features, normals
 from splitfem._plan.gaussian import Gaussian
+from splitfem._plan.jumps import widen_by_jumps
 from splitfem._plan.mesher import Terrain, make_axis
 from splitfem._plan.reach import Reach, reaches
 from splitfem._plan.scales import choose_scales
@@ -28,6 +29,8 @@ class Layout:
         walls: For each barrier, its levels as (axis, position, side).
         deviations: How widely each coordinate scatters.
         tail: The probability with which paths may reach a cut-off.
+        closed: Where barriers end the whole contract, below and above on the first axis.
+        drifting: Whether a drift that dwarfs the noise carries the paths past a fixed level.
     """
 
     chart: Chart
@@ -37,6 +40,8 @@ class Layout:
     walls: Sequence[Sequence[tuple[int, float, float]]]
     deviations: Sequence[float]
     tail: float
+    closed: Sequence[float | None]
+    drifting: bool = False
 
 
 def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float) -> Layout:
@@ -45,12 +50,15 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
     levels = [_levels(dynamics, barrier, found) for barrier in schedule.barriers]
     held = {variable for each in levels for variable, _, _ in each}
     dropping = [each for each in dynamics.dividends if 0 < each[0] <= maturity]
-    first = dynamics._spots[0] if dropping else min(held, default=None)
+    leaps = bool(dropping) or dynamics.jumps is not None
+    first = dynamics._spots[0] if leaps else min(held, default=None)
     if first is not None and not isinstance(first, int):
-        raise InputError("dividends need a spot that is one of the model's variables")
+        raise InputError("dividends and jumps need a spot that is one of the model's variables")
     fixed = held | {axis for axis in range(d) if found.levels[axis]}
     pinned = set(range(d)) if schedule.exercise else fixed
-    chart, linear = choose_scales(dynamics, found, maturity, pinned, not (fixed or dropping))
+    if dynamics.jumps is not None and first is not None and found.bounds[first][0] != 0:
+        pinned = pinned | {first}  # Only in the plain logarithm does a jump move with the frame.
+    chart, linear = choose_scales(dynamics, found, maturity, pinned, not (fixed or leaps))
 
     if linear is None:
         travels = reaches(chart, dynamics, found, maturity, tail)
@@ -59,6 +67,8 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         across = normals(chart, dynamics, schedule, moments.means[-1], moments.deviations)
         chart = moments.rotated(chart, across)
         travels = moments.reaches(chart, tail)
+    if dynamics.jumps is not None and first is not None:
+        widen_by_jumps(travels[first], dynamics.jumps, chart.scales[first], maturity, tail)
     seen = features(chart, dynamics, schedule, travels)
     if first is None:
         first = int(seen.sways.min(axis=0).argmax()) if linear is None and len(seen.sways) else 0
@@ -79,7 +89,11 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
             chart.logarithmic[axis],
             chart.range_of(axis, found.bounds[variable]),
             [
-                (x, side, _is_final(barrier, schedule))
+                (
+                    x,
+                    side,
+                    _is_final(barrier, schedule) and not (dynamics.jumps and schedule.exercise),
+                )
                 for barrier, each in zip(schedule.barriers, walls, strict=True)
                 for along, x, side in each
                 if along == axis
@@ -99,7 +113,12 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
             )
         )
     deviations = [reach.deviation for reach in travels]
-    return Layout(chart, axes, found.times, breaks, walls, deviations, tail)
+    closed: list[float | None] = [None, None]
+    for barrier, each in zip(schedule.barriers, walls, strict=True):
+        for along, x, side in each:
+            if along == 0 and _is_final(barrier, schedule) and axes[0].lower <= x <= axes[0].upper:
+                closed[side > 0] = x
+    return Layout(chart, axes, found.times, breaks, walls, deviations, tail, closed)
 
 
 def _is_final(barrier: Barrier, schedule: Schedule) -> bool:

@@ -79,6 +79,8 @@ def make_axis(
         Zone(*carried, size),
         Zone(low - deviation, high + deviation, max(size, _CELL * blur * deviation)),
     ]
+    if reach.leap:  # Kinks are as sharp wherever they lie, but only jumps get to the remote ones.
+        zones.append(Zone(low - 2 * reach.leap, high + 2 * reach.leap, max(size, 2 * reach.leap)))
     kinks = [x for x in features.kinks[number] if lower < x < upper] if blur == 1 else []
     # Paths that get far have diffused much, so a remote kink needs less of the mesh.
     for x in kinks[:: -(-len(kinks) // 5) or 1] + kinks[-1:]:
@@ -143,8 +145,9 @@ def _extent(
     lower, upper = min(reach.lower, low - margin), max(reach.upper, high + margin)
     down, up = growth[0] + max(-reach.tilt, 0), growth[1] + max(reach.tilt, 0)
     spread = 2 * math.log(1 / tail)
-    lower -= down * (low - lower) ** 2 / spread
-    upper += up * (upper - high) ** 2 / spread
+    if not reach.leap:  # The reach of jumps allows for it already.
+        lower -= down * (low - lower) ** 2 / spread
+        upper += up * (upper - high) ** 2 / spread
     if terrain.dividends is not None:
         lower = min(lower, terrain.dividends[0])
     rate = max(down, up, abs(reach.tilt), 0.8 * terrain.logarithmic, 1e-300)

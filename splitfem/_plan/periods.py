@@ -19,7 +19,9 @@ from splitfem._engine.update import stacked
 from splitfem._engine.watched import Watch, Watched
 from splitfem._errors import InputError
 from splitfem._kernels.compiled import Alternating, Generator
+from splitfem._market.pieces import at, values_of
 from splitfem._plan.dates import rights_at
+from splitfem._plan.jumps import jump_generator
 from splitfem._plan.level import Level
 from splitfem._protocols.market import Market
 from splitfem._time.schemes import find_scheme
@@ -39,9 +41,12 @@ _KEPT_FLOWS = 4
 
 def first_steps(plan: "Plan") -> int:
     """The steps over the whole maturity before any halving."""
+    count = 5 * (1e-5 / plan.accuracy) ** 0.2
     if plan.schedule.exercise:
-        return math.ceil(1.4 * plan.layout.axes[0].fineness)
-    return math.ceil(5 * (1e-5 / plan.accuracy) ** 0.2)
+        count = 1.4 * plan.layout.axes[0].fineness
+    if (jumps := plan.dynamics.jumps) is not None:  # They are explicit: at most one in a step.
+        count = max(count, 2 * max(values_of(jumps.intensity)) * plan.schedule.maturity)
+    return math.ceil(count)
 
 
 class Periods:
@@ -76,7 +81,8 @@ class Periods:
         terms = self._terms
         assert terms.regimes is not None
         pieces = [bisect_right(terms.knots, (a + b) / 2) - 1 for a, b in pairwise(stops)]
-        regimes = pieces if self._rebated else [terms.regimes[piece] for piece in pieces]
+        apart = self._rebated or self._plan.dynamics.jumps is not None
+        regimes = pieces if apart else [terms.regimes[piece] for piece in pieces]
         end = stops[-1]
         for place in reversed(range(len(pieces))):
             if place and regimes[place - 1] == regimes[place]:
@@ -111,7 +117,11 @@ class Periods:
             if self._plan.method == "tensor":
                 axes = zip(grid.lines, self._terms.along_axes(grid, time), strict=True)
                 by_axis = [self._parts(Grid([line]), rows, watch, rate) for line, rows in axes]
-                self._flows[key] = [TensorFlow(grid, part) for part in zip(*by_axis, strict=True)]
+                *others, last = zip(*by_axis, strict=True)
+                rates = self._intensities(np.array([time]), watch)
+                jumps = None if rates is None else rates.T * self._jumps
+                self._flows[key] = [TensorFlow(grid, part) for part in others]
+                self._flows[key].append(TensorFlow(grid, last, jumps))
             else:
                 rows = self._terms.on(grid, self._generator, np.array([time]))[0]
                 make, size = self._make_flow or CondensedFlow, self._schedule.size
@@ -136,14 +146,61 @@ class Periods:
             durations = run[:-1] - run[1:]
             rows = self._rows(run, durations)
             obstacles = self._obstacles((stops[0] + stops[-1]) / 2, run[1:])
-            steps: list[LinearisedStep] = []
-            for watch in watches:
-                own = obstacles
-                if len(watches) > 1 and obstacles is not None:
-                    own = np.ascontiguousarray(obstacles[:, :, watch.states])
-                masked = rows if watch.beyond is None else rows * ~watch.beyond
-                steps.append(Stepping(self._kernel, run[-1], durations, masked, own, slack))
-            yield steps
+            middles = run[1:] + durations / 2
+            income = self._income(middles)
+            yield [
+                Stepping(
+                    self._kernel,
+                    run[-1],
+                    durations,
+                    _alive(rows, watch),
+                    self._intensities(middles, watch),
+                    None
+                    if income is None
+                    else _alive(np.ascontiguousarray(income[:, watch.states]), watch),
+                    None if obstacles is None else self._own_obstacles(obstacles, watch),
+                    slack,
+                )
+                for watch in watches
+            ]
+
+    def _own_obstacles(self, obstacles: Array, watch: Watch) -> Array:
+        """A holder exercises an instant before a hit if that pays, but not after a jump past it."""
+        if watch.beyond is None and len(watch.states) == self._schedule.states:
+            return obstacles
+        own = np.ascontiguousarray(obstacles[:, :, watch.states])
+        if watch.beyond is not None and self._plan.dynamics.jumps is not None:
+            beyond = watch.beyond.reshape(self._grid.shape[0], -1)
+            past = beyond & beyond[np.r_[0, : len(beyond) - 1]] & beyond[np.r_[1 : len(beyond), -1]]
+            own[:, 0, :, past.ravel()], own[:, 1, :, past.ravel()] = -np.inf, np.inf
+        return own
+
+    def _income(self, times: Array) -> Array | None:
+        """As [time, state, node]."""
+        if self._schedule.income is None:
+            return None
+        paid, shape = self._schedule.income(self._market(times)), self._grid.shape
+        each = [stacked(one, len(shape)) for one in (paid if isinstance(paid, list) else [paid])]
+        income = np.empty((max(map(len, each)), self._schedule.states, *shape))
+        income[:] = np.stack(np.broadcast_arrays(*each), axis=1)
+        return income.reshape(*income.shape[:2], -1)
+
+    def _market(self, times: Array) -> Market:
+        t, plan = times.reshape(-1, *[1] * self._grid.dimension), self._plan
+        return Market(plan.dynamics, t, lambda: plan.chart.state(t, self._grid.coordinates))
+
+    def _intensities(self, times: Array, watch: Watch) -> Array | None:
+        if (jumps := self._plan.dynamics.jumps) is None:
+            return None
+        rates = np.reshape(at(jumps.intensity, times), (-1, 1))
+        return _alive(rates * np.ones(self._grid.size), watch)
+
+    @cached_property
+    def _jumps(self) -> Array | None:
+        plan = self._plan
+        if plan.dynamics.jumps is None:
+            return None
+        return jump_generator(plan.dynamics.jumps, plan.layout, self._grid.lines[0])
 
     def _rows(self, times: Array, durations: Array) -> Array:
         terms = self._terms
@@ -168,7 +225,7 @@ class Periods:
 
     @cached_property
     def _kernel(self) -> Alternating:
-        return Alternating(self._generator)
+        return Alternating(self._generator, self._jumps)
 
     def _times(self, stops: Sequence[float]) -> Array:
         """Falling times that include the stops. The steps grow like their number, since a kink and
@@ -190,11 +247,10 @@ class Periods:
 
     def _obstacles(self, within: float, times: Array) -> Array | None:
         """The floor and the ceiling at these times, as [time, side, state, node]."""
-        rights, plan, grid = rights_at(self._schedule, within), self._plan, self._grid
+        rights, grid = rights_at(self._schedule, within), self._grid
         if not rights:
             return None
-        t = times.reshape(-1, *[1] * grid.dimension)
-        market = Market(plan.dynamics, t, lambda: plan.chart.state(t, grid.coordinates))
+        market = self._market(times)
         gains = [stacked(right.gain(market), grid.dimension) for right in rights]
         limits = np.empty((max(map(len, gains)), 2, self._schedule.states, *grid.shape))
         limits[:, 0], limits[:, 1] = -np.inf, np.inf
@@ -233,3 +289,7 @@ class Periods:
         if len(numbers) > 1 or first.becomes is None:
             raise InputError("a state that becomes another at a barrier can have no second barrier")
         return Watch(states, beyond, becomes=[first.becomes[first.states.index(s)] for s in states])
+
+
+def _alive(nodal: Array, watch: Watch) -> Array:
+    return nodal if watch.beyond is None else nodal * ~watch.beyond

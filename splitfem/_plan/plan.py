@@ -162,8 +162,12 @@ class Plan:
 
     def _method(self) -> str:
         terms, d = self.terms, len(self.layout.axes)
-        if self.schedule.exercise or terms.regimes is None or not self._rebates_fit_exponentials():
+        if self.schedule.exercise or self.schedule.income or self.layout.drifting:
             return "lines"
+        if terms.regimes is None or not self._rebates_fit_exponentials():
+            return "lines"
+        if self.dynamics.jumps is not None:  # Their generator is dense along the first axis.
+            return "tensor" if d == 1 and not any(self.layout.breaks) else "lines"
         if self._flows == "condensed":
             return "condensed"
         # A single axis is a narrow band, whose factorisation is cheaper still.

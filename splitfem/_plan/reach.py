@@ -37,6 +37,7 @@ class Reach:
         drives: Whether another coordinate's noise depends on it.
         touches: Whether it often comes close to its lower and to its upper bound.
         tilt: By how much the logarithm of a bond until the maturity grows per unit of it.
+        leap: How widely jumps scatter it, if it has any.
     """
 
     start: float
@@ -50,6 +51,7 @@ class Reach:
     drives: bool = False
     touches: tuple[bool, bool] = (False, False)
     tilt: float = 0.0
+    leap: float = 0.0
 
     def __post_init__(self) -> None:
         path = self.path.tolist()

@@ -11,6 +11,7 @@ from splitfem._arrays import Array, Coordinates
 from splitfem._engine.grid import Grid
 from splitfem._errors import InputError
 from splitfem._kernels.compiled import Generator
+from splitfem._market.pieces import breakpoints
 from splitfem._plan.chart import Chart
 from splitfem._plan.layout import Layout
 from splitfem._protocols.dynamics import Dynamics
@@ -37,7 +38,11 @@ class Terms:
     def __init__(self, layout: Layout, chart: Chart, dynamics: Dynamics, maturity: float) -> None:
         self._layout, self._chart, self._dynamics = layout, chart, dynamics
         d = len(layout.axes)
-        inner = {*layout.breakpoints, *(t for t in dynamics.breakpoints if 0 < t < maturity)}
+        jump_times = breakpoints(dynamics.jumps.intensity) if dynamics.jumps else ()
+        inner = {
+            *layout.breakpoints,
+            *(t for t in (*dynamics.breakpoints, *jump_times) if 0 < t < maturity),
+        }
         self.knots = [0.0, *sorted(inner), maturity]
         self.pairs = list(combinations(range(d), 2))
         knots = np.array(self.knots)[:, None]

@@ -27,6 +27,7 @@ class Result:
         converged: Whether the price and its Greeks have reached the tolerance.
         discretisation: The path, scheme, degree, cells and steps behind the price. It is empty if
             nothing had to be solved.
+        details: What else the contract reports, such as a bond's clean price.
     """
 
     id: str | None
@@ -39,6 +40,7 @@ class Result:
     discretisation: Mapping[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     message: str | None = None
+    details: Mapping[str, Greek] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         parts = [] if self.id is None else [f"id={self.id!r}"]
@@ -77,6 +79,7 @@ def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
     for rows in (
         [flat_greeks(result.greeks) for result in results],
         [flat_greeks(result.greek_errors, "_error") for result in results],
+        [flat_greeks(result.details) for result in results],
         [_flat_discretisation(result.discretisation) for result in results],
     ):
         for name in dict.fromkeys(name for row in rows for name in row):

@@ -9,7 +9,7 @@ import numpy as np
 from splitfem._arrays import Array
 from splitfem._engine.grid import Grid
 from splitfem._errors import InputError, SolverError
-from splitfem._models.model import BuiltInModel, Shortcut
+from splitfem._models.model import BuiltInModel
 from splitfem._plan.level import Level
 from splitfem._plan.periods import FlowMaker, first_steps
 from splitfem._plan.plan import Plan
@@ -17,7 +17,7 @@ from splitfem._pricing.budget import Demand
 from splitfem._pricing.greeks import from_solution, quantities
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.valuation import Derivatives, Valuation
-from splitfem._protocols.dynamics import Dynamics, Model
+from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Ramp, Schedule
 from splitfem._time.schemes import UNSPLIT
@@ -31,6 +31,7 @@ _SMOOTH_BUMP, _FREE_BOUNDARY_BUMP = 0.02, 0.5
 
 class Task:
     """`accuracy` is the error wanted, relative to the size. Several schedules make a strip.
+    With `all_states`, each state of one schedule is measured, in place of today's alone.
 
     Measurements have the shape [row, point or payoff]. The quantities come first, then the prices
     at two neighbours, and last a doubt: an error of the price that levels may not show.
@@ -44,16 +45,22 @@ class Task:
         greeks: Sequence[str],
         solver: Solver,
         accuracy: float,
+        *,
+        all_states: bool = False,
     ) -> None:
         self.model, self.dynamics, self.solver = model, dynamics, solver
         self.strip, self.sizes = len(schedules) > 1, np.array([each.size for each in schedules])
-        self.schedule = _family(schedules) if self.strip else _after_hits(schedules[0], dynamics)
+        self.schedule = _family(schedules) if self.strip else schedules[0]
+        self._view, self._all_states = self._view_of(model, dynamics), all_states
+        if all_states:
+            self.sizes = self.sizes.repeat(self.schedule.states)
+        else:
+            self.schedule = _after_hits(self.schedule, self._view.dynamics)
         self.quantities = quantities(model, dynamics, greeks)
         self.today = np.array([[x] for x in dynamics.state.values()], dtype=float)
-        self._view = self._view_of(model, dynamics)
         self._plans: dict[float | None, Plan] = {}
         self._bumped: dict[
-            tuple[float | None, int, float], tuple[Shortcut, Array, Plan | None]
+            tuple[float | None, int, float], tuple[Restated, Array, Plan | None]
         ] = {}
         self._accuracy = min(max(accuracy, FINEST), COARSEST)
         # Greeks come from differences of solves, or of their values.
@@ -122,19 +129,21 @@ class Task:
             rows.append((above - below) / (2 * share * quantity.move))
             del bumped[:2]
         if not self.strip:
-            own = [row[self.schedule.state] for row in rows]
-            return np.array([*own, *base.beside(states), base.doubt(states)])
+            full = np.array([*rows, *base.beside(states), base.doubt(states)])
+            return full[..., 0] if self._all_states else full[:, self.schedule.state]
         prices = rows[0][:, 0] / self.sizes  # The neighbours of a payoff are those next in strike.
         beside = np.append(prices[0], prices[:-1]), np.append(prices[1:], prices[-1])
         return np.array(
             [*(row[:, 0] for row in rows), *(self.sizes * each for each in beside), 0 * prices]
         )
 
-    def _view_of(self, model: Model, dynamics: Dynamics | None = None) -> Shortcut:
+    def _view_of(self, model: Model, dynamics: Dynamics) -> Restated:
+        if self.schedule.restate is not None:
+            return self.schedule.restate(dynamics)
         shortcut = model._shortcut(self.schedule) if isinstance(model, BuiltInModel) else None
-        return shortcut or Shortcut(dynamics or model.dynamics(), lambda _, state: (state, 1.0))
+        return shortcut or Restated(dynamics)
 
-    def _bump(self, level: Level, row: int, change: float) -> tuple[Shortcut, Array, Plan | None]:
+    def _bump(self, level: Level, row: int, change: float) -> tuple[Restated, Array, Plan | None]:
         if (key := (level.cutoff, row, change)) not in self._bumped:
             bump = self.quantities[row].bump
             assert bump is not None
@@ -201,7 +210,7 @@ def _after_hits(schedule: Schedule, dynamics: Dynamics) -> Schedule:
             and barrier._hit(Market(dynamics))
         ):
             if barrier.becomes is None:
-                return _paid_today(barrier.rebate, schedule.size)
+                return replace(_paid_today(barrier.rebate, schedule.size), restate=schedule.restate)
             others = [each for each in schedule.barriers if each is not barrier]
             state = barrier.becomes[barrier.states.index(schedule.state)]
             return _after_hits(replace(schedule, state=state, barriers=others), dynamics)

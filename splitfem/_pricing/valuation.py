@@ -11,10 +11,10 @@ from splitfem._arrays import Array, Coordinates
 from splitfem._engine.grid import Grid
 from splitfem._engine.update import stacked
 from splitfem._errors import InputError
-from splitfem._models.model import Shortcut
 from splitfem._plan.dates import INSTANT, exercised, knocked, rights_at
 from splitfem._plan.plan import Plan
 from splitfem._pricing.greeks import Local
+from splitfem._protocols.dynamics import Restated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Schedule
 
@@ -35,7 +35,7 @@ class Valuation:
 
     def __init__(
         self,
-        view: Shortcut,
+        view: Restated,
         schedule: Schedule,
         plan: Plan | None = None,
         grid: Grid | None = None,
@@ -79,12 +79,12 @@ class Valuation:
         return value
 
     def beside(self, states: Array) -> Array:
-        """The values at the coarsest mesh's next edges along the first axis, as [side, point].
+        """The values at the next coarse edges along the first axis, as [side, state, point].
 
         Two levels may agree at one point by chance, but hardly at these as well.
         """
         if self._plan is None or not isinstance(self._values, np.ndarray):
-            return np.zeros((2, states.shape[1]))
+            return np.zeros((2, self._schedule.states, states.shape[1]))
         assert self._grid is not None
         centre, line = self._centre(states), self._plan.layout.axes[0].line(0)
         away = _STRAIGHT_NEIGHBOUR if line.degree == 1 else 1
@@ -95,7 +95,8 @@ class Valuation:
         inner = (places > 0) & (places < line.cells)
         points = np.concatenate([centre, centre], axis=1)
         points[0] = np.where(inner, line.edges.take(places, mode="clip"), centre[0]).ravel()
-        return self._grid.evaluate(self._values, points)[self._schedule.state].reshape(2, -1)
+        values = self._grid.evaluate(self._values, points)
+        return values.reshape(len(values), 2, -1).swapaxes(0, 1) * self._view.embed(0.0, states)[1]
 
     def doubt(self, states: Array) -> Array:
         """How wrong the price may be at the edge of an exercise region.
@@ -103,7 +104,7 @@ class Valuation:
         All levels that exercise give the same number, so their differences say nothing. The edge
         may be off by half a cell, and what holding gains a cell away bounds the loss.
         """
-        doubt = np.zeros(states.shape[1])
+        doubt = np.zeros((self._schedule.states, states.shape[1]))
         if self._grid is None or not self._schedule.exercise:
             return doubt
         centre, line = self._centre(states), self._grid.lines[0]
@@ -113,9 +114,9 @@ class Valuation:
         points = np.concatenate([centre] * 3, axis=1)
         points[0] = line.nodes.take(places, mode="clip").ravel()
         for premium in self._premiums(points):
-            premium = premium[self._schedule.state].reshape(3, -1)
-            touches = premium.min(axis=0) <= _IN_CONTACT * self._schedule.size
-            doubt = np.maximum(doubt, np.where(touches, premium.max(axis=0), 0.0))
+            premium = premium.reshape(len(doubt), 3, -1)
+            touches = premium.min(axis=1) <= _IN_CONTACT * self._schedule.size
+            doubt = np.maximum(doubt, np.where(touches, premium.max(axis=1), 0.0))
         return doubt
 
     def require_inside(self, states: Array) -> None:
@@ -142,7 +143,8 @@ class Valuation:
         for right in rights_at(self._schedule, 0.0):
             assert isinstance(self._values, np.ndarray)
             premium = self._values.reshape(-1, *grid.shape) - right.gain(market)
-            premium *= -1 if right.issuer else 1
+            # A right that does not hold at a node has an infinite gain there.
+            premium = np.minimum(-premium if right.issuer else premium, self._schedule.size)
             if right.states is not None:
                 premium[[s for s in range(len(premium)) if s not in right.states]] = (
                     self._schedule.size
@@ -176,6 +178,10 @@ class Valuation:
             drift[i] * gradient[i] + sum(covariance[i][j] * hessian[i, j] for j in range(d)) / 2
             for i in range(d)
         )
+
+        if (income := self._schedule.income) is not None:
+            market = Market(plan.dynamics, 0.0, plan.chart.state(0.0, centre))
+            change = change - stacked(income(market), 1)
 
         def taylor(time: float, x: Coordinates) -> Array:
             offset = (np.array(plan.chart.coordinates(time, x)) - centre)[:, None]

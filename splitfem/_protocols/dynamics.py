@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from splitfem._arrays import Array, Coordinates
 from splitfem._correlation import correlation_matrix
 from splitfem._errors import InputError
 from splitfem._market.curves import Curve
+from splitfem._market.pieces import at
+from splitfem._protocols.jumps import Jumps
 
 MOST_FACTORS = 4
 
@@ -37,6 +39,7 @@ class Dynamics:
             process stops at a bound unless its drift leads back inside.
         breakpoints: Times at which a coefficient jumps, other than by a comparison with t.
         dividends: Times with a function that gives the first spot just after them from that before.
+        jumps: Random jumps of the first spot. The drift is the spot's mean growth with them.
         log_discount: The logarithm of a further discount factor that depends on the time alone.
         derived: Further named functions, which contracts can read like variables.
         bonds: A function of (t, x, maturities) that gives zero-coupon bonds along a new last axis.
@@ -53,6 +56,7 @@ class Dynamics:
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
     breakpoints: Sequence[float] = ()
     dividends: Sequence[tuple[float, Callable[[Any], Any]]] = ()
+    jumps: Jumps | None = None
     log_discount: Callable[[Any], Any] | None = None
     derived: Mapping[str, Field] = field(default_factory=dict)
     bonds: Callable[[float, Coordinates, Array], Array] | None = None
@@ -98,7 +102,11 @@ class Dynamics:
             for j in range(i):
                 covariance[j].append(covariance[i][j])
         rate = self.discount(t, x) if callable(self.discount) else self.discount
-        return self._entries(self.drift(t, x), "drift"), covariance, rate
+        drift = self._entries(self.drift(t, x), "drift")
+        if self.jumps is not None and isinstance(spot := self._spots[0], int):
+            mean_growth = at(self.jumps.intensity, t) * self.jumps._mean_change
+            drift[spot] = drift[spot] - mean_growth * x[spot]
+        return drift, covariance, rate
 
     def _noise(self, t: Any, x: Coordinates) -> list[Sequence[Any]]:
         """The diffusion with a row per variable and an entry per motion."""
@@ -121,6 +129,21 @@ class Dynamics:
                 f"but it has {len(entries)}"
             )
         return entries
+
+
+def _same_state(time: float, state: Coordinates) -> tuple[Coordinates, Any]:
+    return state, 1.0
+
+
+class Restated(NamedTuple):
+    """Another SDE under which a contract is valued, in place of the model's own.
+
+    `embed` takes a time and the model's state to that SDE's state and a factor on its values. The
+    Greeks are taken through it.
+    """
+
+    dynamics: Dynamics
+    embed: Callable[[float, Coordinates], tuple[Coordinates, Any]] = _same_state
 
 
 @runtime_checkable

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from splitfem._errors import InputError
+from splitfem._protocols.dynamics import Dynamics, Restated
 from splitfem._protocols.market import Market
 
 # The values just before a date, from the market then and from the values just after it, which have
@@ -85,6 +86,9 @@ class Schedule:
             dividend of that time and before the payoff.
         states: How many values are carried, such as one for each count of rights left.
         state: The one that holds today.
+        income: What is paid continuously, per year. The market's time is then an array.
+        restate: Changes the model's SDE for this contract, as a credit spread or an average does.
+            The payoff and the rules then see the changed one.
     """
 
     maturity: float
@@ -95,6 +99,8 @@ class Schedule:
     exercise: Sequence[Exercise] = ()
     states: int = 1
     state: int = 0
+    income: Callable[[Market], Any] | None = None
+    restate: Callable[[Dynamics], Restated] | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.maturity < math.inf:
@@ -115,7 +121,8 @@ class Schedule:
     @property
     def _is_vanilla(self) -> bool:
         """Whether there is nothing to it but a call, a put or a digital on one spot."""
-        return isinstance(self.payoff, Ramp) and not (self.events or self.barriers or self.exercise)
+        others = self.events, self.barriers, self.exercise, self.income, self.restate
+        return isinstance(self.payoff, Ramp) and not any(others) and self.states == 1
 
 
 @runtime_checkable
