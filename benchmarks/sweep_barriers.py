@@ -2,7 +2,8 @@
 
 import numpy as np
 from recipes import Keys, Recipe
-from references import barriers, heston_barriers
+from references import barriers, heston_barriers, hybrid
+from references.estimate import Estimate
 from sweep_draws import Case, Draw, Family, exactly
 from sweep_european import by_differences, correlated_hybrid_keys, sabr_keys
 
@@ -101,10 +102,16 @@ def _hybrid(draw: Draw) -> Case:
 
 
 def _hybrid_out_of_reach(draw: Draw) -> Case:
-    """A put that would be knocked out only where it is worthless equals the plain put."""
+    """A barrier out of reach leaves the plain price, but may keep the rate on the mesh."""
     keys = correlated_hybrid_keys(draw)
-    put = Recipe("Option", **draw.terms(100, np.sqrt(keys["theta"]), longest=5) | {"type": "put"})
-    return Case(Recipe("HestonHullWhite", **keys), put.but(upper_barrier=1e6), 100.0, twin=put)
+    terms, barrier = draw.terms(100, np.sqrt(keys["theta"]), longest=5) | {"type": "put"}, 1e8
+
+    def reference(_: float) -> Estimate:
+        value, accuracy = hybrid.european(**keys, **terms)
+        return Estimate(value, accuracy + terms["strike"] * 100 / barrier)  # By Doob's inequality.
+
+    put = Recipe("Option", **terms, upper_barrier=barrier)
+    return Case(Recipe("HestonHullWhite", **keys), put, 100.0, reference)
 
 
 FAMILIES = [
@@ -142,7 +149,7 @@ FAMILIES = [
         _hybrid_out_of_reach,
         (3, 4),
         8,
-        None,
+        "Fourier modes by collocation",
     ),
     Family("barrier-hybrid", "barriers, Heston–Hull–White", _hybrid, (3, 4), 3, None, 30.0),
 ]

@@ -29,7 +29,7 @@ _IN_TURN = [
     sweep_european.several_assets,
     sweep_european.constant_elasticity,
     *[sweep_european.stochastic_variance] * 3,
-    sweep_european.hybrid,
+    sweep_european.independent_hybrid,
     sweep_rates.gaussian,
     sweep_rates.cir,
 ]

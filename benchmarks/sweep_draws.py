@@ -15,15 +15,13 @@ class Case:
 
     `reference(accuracy)` gives an `Estimate`, or a number that is exact to rounding. With Greeks it
     gives those by name, `price` among them. It need not be more accurate than it is asked to be.
-    Without a reference, splitfem prices the `twin`, a contract of equal value, or else the contract
-    itself, at a far tighter tolerance.
+    Without one, the reference is splitfem's own price at a far tighter tolerance.
     """
 
     model: Recipe
     contract: Recipe
     size: float
     reference: Callable[[float], Any] | None = None
-    twin: Recipe | None = None
     greeks: tuple[str, ...] = ()
 
 

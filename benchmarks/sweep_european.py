@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from recipes import Keys, Recipe
-from references import black_scholes, cev, differences, heston, multi_asset, sabr
+from references import black_scholes, cev, differences, heston, hybrid, multi_asset, sabr
 from sweep_draws import Case, Draw, Family, exactly
 
 
@@ -147,7 +147,7 @@ def _correlated_sabr(draw: Draw) -> Case:
     return Case(Recipe("SABR", **keys), Recipe("Option", **terms), keys["forward"])
 
 
-def hybrid(draw: Draw) -> Case:
+def independent_hybrid(draw: Draw) -> Case:
     keys = draw.variance() | draw.short_rate()
     terms = draw.terms(100, np.sqrt(keys["theta"]), longest=15)
     exact = exactly(heston.hull_white_european, **keys, **terms)
@@ -165,7 +165,8 @@ def correlated_hybrid_keys(draw: Draw) -> Keys:
 def _correlated_hybrid(draw: Draw) -> Case:
     keys = correlated_hybrid_keys(draw)
     terms = draw.terms(100, np.sqrt(keys["theta"]), longest=15)
-    return Case(Recipe("HestonHullWhite", **keys), Recipe("Option", **terms), 100.0)
+    exact = exactly(hybrid.european, **keys, **terms)
+    return Case(Recipe("HestonHullWhite", **keys), Recipe("Option", **terms), 100.0, exact)
 
 
 _closed = partial(Family, reference="closed form")
@@ -183,13 +184,13 @@ FAMILIES = [
     Family("heston-dividends", "Heston, cash dividends", _heston_dividends, (3, 5), 20, None),
     Family("sabr", "SABR, ρ = 0", _uncorrelated_sabr, (3, 6), 150, "exact integral"),
     Family("sabr-correlated", "SABR", _correlated_sabr, (3, 5), 30, None),
-    _fourier("hybrid", "Heston–Hull–White, independent rate", hybrid, (3, 6), 80),
+    _fourier("hybrid", "Heston–Hull–White, independent rate", independent_hybrid, (3, 6), 80),
     Family(
         "hybrid-correlated",
         "Heston–Hull–White, three correlations",
         _correlated_hybrid,
         (3, 5),
-        12,
-        None,
+        40,
+        "Fourier modes by collocation",
     ),
 ]

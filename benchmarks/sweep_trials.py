@@ -46,7 +46,7 @@ class Trial:
 def trial(name: str, seed: int, *, max_seconds: float = 60.0, refresh: bool = False) -> Trial:
     family = FAMILIES[name]
     case, tolerance = family.drawn(seed)
-    content = (case.model, case.contract, case.twin, case.greeks, tolerance, family.reference)
+    content = (case.model, case.contract, case.greeks, tolerance, family.reference)
     started = time.process_time()
     truth = stored(
         "own-references" if case.reference is None else "references",
@@ -82,8 +82,9 @@ def trial(name: str, seed: int, *, max_seconds: float = 60.0, refresh: bool = Fa
 
 def _reference(family: Family, case: Case, tolerance: float) -> dict[str, Estimate]:
     if case.reference is None:
-        contract = case.twin or case.contract
-        own = _price(case.model, contract, _OWN_SHARE * tolerance, (), family.reference_seconds)
+        own = _price(
+            case.model, case.contract, _OWN_SHARE * tolerance, (), family.reference_seconds
+        )
         known = own.price is not None and own.error_estimate is not None
         return {
             "price": Estimate(own.price, own.error_estimate) if known else Estimate(0, math.inf)

@@ -1,8 +1,22 @@
-"""The reference prices against published values, QuantLib 1.44 and identities."""
+"""The reference prices against published values, QuantLib 1.44, identities and each other."""
 
 import numpy as np
 import pytest
-from references import barriers, black_scholes, cev, heston, multi_asset, rates
+from references import (
+    american,
+    barriers,
+    bermudan,
+    black_scholes,
+    cev,
+    differences,
+    heston,
+    heston_barriers,
+    hybrid,
+    multi_asset,
+    rates,
+    sabr,
+)
+from references.estimate import derivative
 from references.quadrature import integrate
 
 MARKET = {"spot": 100.0, "vol": 0.25, "rate": 0.08, "dividend_yield": 0.04, "maturity": 0.5}
@@ -227,3 +241,129 @@ def test_cap_matches_quantlib_and_cap_minus_floor_is_a_swap():
 def test_swaptions_match_quantlib(model, type, quantlib):
     # QuantLib's Jamshidian engine finds its critical rate only to 1e-8.
     assert rates.swaption(model, type=type, **SWAP) == close(quantlib, 1e-8)
+
+
+def assert_holds(estimate, exact, accuracy):
+    """The estimate is as accurate as it says, and says that it has this accuracy."""
+    assert abs(estimate.value - exact) <= estimate.accuracy <= accuracy
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"type": "put", "strike": 105},
+        {"type": "call", "strike": 90, "dividend_yield": 0.1, "maturity": 3.3},
+        {"type": "put", "strike": 60, "vol": 3.6, "rate": 0.19, "dividend_yield": 0.18},
+    ],
+)
+def test_american_differences_agree_with_the_integral_equation(terms):
+    exact = american.option(**MARKET | terms)
+    assert exact.accuracy < 1e-6
+    solved = differences.option(**MARKET | terms, exercise="american", accuracy=1e-5)
+    assert_holds(solved, exact.value, 1e-5)
+
+
+def test_exchange_without_dividends_is_margrabes():
+    market = {"maturity": 1.5, "spot": [22, 20], "vol": [0.2, 0.3], "correlation": -0.5}
+    exact = multi_asset.basket(type="call", strike=0, weights=[1, -1], rate=0.1, **market)
+    assert_holds(american.exchange(**market, dividend_yield=[0, 0]), exact, 1e-7)
+
+
+@pytest.mark.parametrize("knock", ["in", "out"])
+def test_differences_agree_with_barrier_formulas(knock):
+    terms = MARKET | {"type": "put", "strike": 101, "knock": knock, "rebate": 2.0}
+    terms |= {"lower_barrier": 90, "upper_barrier": 120}
+    assert_holds(differences.option(**terms, accuracy=1e-6), barriers.option(**terms), 1e-6)
+
+
+def test_american_knock_in_is_the_option_at_the_barrier_paid_at_the_hit():
+    """The put is exercised at once on a barrier that lies below its exercise boundary."""
+    terms = MARKET | {"type": "put", "strike": 130, "lower_barrier": 85}
+    exact = barriers.option(**terms | {"strike": 1}, rebate=130 - 85)
+    solved = differences.option(**terms, knock="in", exercise="american", accuracy=1e-5)
+    assert_holds(solved, exact, 1e-5)
+
+
+@pytest.mark.parametrize("amount", [3.0, 70.0])
+def test_differences_agree_with_the_dividend_integral(amount):
+    terms = MARKET | {"type": "put", "strike": 60, "cash_dividends": [[0.2, amount]]}
+    exact = black_scholes.european_with_dividend(**terms)
+    assert_holds(differences.option(**terms, accuracy=1e-5), exact, 1e-5)
+
+
+@pytest.mark.parametrize("beta", [-3.0, 1.5])
+def test_cev_outside_the_unit_interval_agrees_with_differences(beta):
+    terms = {"type": "put", "strike": 1.1, "maturity": 1, "spot": 1, "rate": 0.04}
+    solved = differences.option(**terms, vol=lambda _, at: 0.2 * at ** (beta - 1), accuracy=1e-8)
+    assert_holds(solved, cev.european(**terms, sigma=0.2, beta=beta), 1e-8)
+
+
+@pytest.mark.parametrize("type", ["call", "put"])
+def test_bermudan_quadrature_agrees_with_differences_and_with_one_date(type):
+    terms, dates = MARKET | {"type": type, "strike": 95, "dividend_yield": 0.09}, [0.01, 0.2, 0.3]
+    solved = differences.option(**terms, exercise=dates, accuracy=1e-6)
+    assert_holds(solved, bermudan.option(**terms, exercise=dates), 1e-6)
+    assert bermudan.option(**terms, exercise=[]) == close(black_scholes.european(**terms))
+
+
+def test_one_chance_to_exercise_is_a_european_swaption():
+    swap = SWAP | {"swap_maturity": 3}
+    payer = rates.swaption(HULL_WHITE, type="payer", **swap)
+    assert bermudan.swaption(HULL_WHITE, type="payer", **swap) == close(payer, 1e-12)
+    bond = {"maturity": 10, "coupon": 0.035, "frequency": 1}
+    called = rates.bond(HULL_WHITE, **bond) - rates.swaption(HULL_WHITE, type="receiver", **SWAP)
+    assert bermudan.callable_bond(HULL_WHITE, **bond, call_schedule=[[2, 1]]) == close(
+        called, 1e-12
+    )
+
+
+def test_bermudan_swaption_matches_quantlib():
+    model = rates.HullWhite(kappa=0.1, sigma=0.01, rate=0.03)
+    assert bermudan.swaption(model, type="payer", **SWAP) == close(0.024783259, 1e-7)
+
+
+def test_uncorrelated_sabr_matches_benchop_and_tends_to_cev():
+    call = {"type": "call", "strike": 0.5, "maturity": 2, "beta": 0.5}
+    assert sabr.european(**call, forward=0.5, alpha=0.5, nu=0.4) == close(0.193836689413803)
+    put = call | {"type": "put", "strike": 0.3, "beta": 0.2, "rate": 0.03}
+    limit = cev.european(**put, spot=0.5, sigma=0.3, dividend_yield=0.03)
+    assert sabr.european(**put, forward=0.5, alpha=0.3, nu=1e-3) == close(limit, 1e-7)
+
+
+@pytest.mark.parametrize("type", ["call", "put"])
+@pytest.mark.parametrize("level", [{"lower_barrier": 85}, {"upper_barrier": 120}])
+def test_heston_barriers_by_images_and_by_series_agree_and_tend_to_black_scholes(type, level):
+    terms = {"type": type, "strike": 101, "maturity": 1, "spot": 100, **level}
+    terms |= {"rate": 0.02, "dividend_yield": 0.02}
+    variance = {"v0": 0.04, "kappa": 2, "theta": 0.04, "sigma": 0.4, "rho": 0}
+    both = {"lower_barrier": 0.1, "upper_barrier": 1e5} | terms
+    single = heston_barriers.option(**terms, **variance)
+    assert heston_barriers.option(**both, **variance) == close(single, 1e-9)
+    calm = heston_barriers.option(**terms, **variance | {"sigma": 1e-6})
+    assert calm == close(barriers.option(**terms, vol=0.2), 1e-9)
+
+
+def test_correlated_hybrid_without_vol_of_vol_is_mertons_model():
+    a, eta, rho, vol, maturity = 0.2, 0.03, 0.6, 0.2, 5.0
+    call = {"type": "call", "strike": 110, "maturity": maturity, "spot": 100}
+    variance = {"v0": vol**2, "kappa": 1, "theta": vol**2, "sigma": 1e-7, "rho": 0}
+    short_rate = {"r0": 0.03, "rate_kappa": a, "rate_theta": 0.04, "rate_sigma": eta}
+
+    def variance_rate(time):
+        bond_vol = eta * -np.expm1(-a * time) / a
+        return vol**2 + 2 * rho * vol * bond_vol + bond_vol**2
+
+    discount = rates.Vasicek(r0=0.03, kappa=a, theta=0.04, sigma=eta).discount(maturity)
+    mean_vol = np.sqrt(integrate(variance_rate, [0, maturity]) / maturity)
+    exact = black_scholes.european(**call, vol=mean_vol, rate=-np.log(discount) / maturity)
+    solved = hybrid.european(**call, **variance, **short_rate, rho_sr=rho, rho_vr=0.3)
+    assert_holds(solved, exact, 1e-4)
+
+
+@pytest.mark.parametrize(("name", "order"), [("delta", 1), ("gamma", 2)])
+def test_differenced_greeks_state_their_accuracy(name, order):
+    call = MARKET | {"type": "call", "strike": 105}
+    found = derivative(
+        lambda h: black_scholes.european(**call | {"spot": 100 + h}), 2.0, order, noise=1e-13
+    )
+    assert_holds(found, black_scholes.european_greeks(**call)[name], 1e-8)
