@@ -1,12 +1,14 @@
 """Work-precision curves: reading a time off them, and drawing them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from report import two_digits
+from stored import is_stored, stored
 
 
 class Run(NamedTuple):
@@ -17,10 +19,20 @@ class Run(NamedTuple):
 class Time(NamedTuple):
     seconds: float
     extrapolated: bool = False
+    reused: bool = False
+
+    @property
+    def marks(self) -> str:
+        return "*" * self.extrapolated + "†" * self.reused
 
     def __str__(self) -> str:
-        shown = f"{float(f'{1e3 * self.seconds:.2g}'):,.{1 if self.seconds < 0.01 else 0}f}"
-        return f"{shown}{'*' * self.extrapolated}"
+        return two_digits(1e3 * self.seconds) + self.marks
+
+
+def stored_time(shelf: str, content: object, measure: Callable[[], float], reuse: float) -> Time:
+    """Measured now, unless a time longer than `reuse` seconds is stored."""
+    reused = is_stored(shelf, content) and stored(shelf, content, measure) > reuse
+    return Time(stored(shelf, content, measure, again=not reused), reused=reused)
 
 
 @dataclass(frozen=True)
@@ -30,15 +42,18 @@ class Curve:
     runs: list[Run]
     exponent: float | None = None
 
-    def time_to(self, error: float) -> Time:
+    def cheapest_within(self, error: float) -> int | None:
         """An error may pass through zero by chance, so every finer run must keep it too."""
         kept = [
-            run.seconds
-            for place, run in enumerate(self.runs)
+            place
+            for place in range(len(self.runs))
             if all(finer.error <= error for finer in self.runs[place:])
         ]
-        if kept:
-            return Time(min(kept))
+        return min(kept, key=lambda place: self.runs[place].seconds, default=None)
+
+    def time_to(self, error: float) -> Time:
+        if (place := self.cheapest_within(error)) is not None:
+            return Time(self.runs[place].seconds)
         last = self.runs[-1]
         growth = math.inf if self.exponent is None else (last.error / error) ** self.exponent
         return Time(last.seconds * growth, extrapolated=True)

@@ -4,10 +4,12 @@ A grid is the number of time steps followed by the number of points along each f
 """
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import QuantLib as ql
-from peer_problems import Problem
+from peer_problems import Problem, smile
 
 Grid = tuple[int, ...]
 
@@ -29,27 +31,111 @@ class Scheme(NamedTuple):
         return getattr(ql.FdmSchemeDesc, self.name)()
 
 
-def heston_european(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+def heston_vanilla(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot, variance) grid."""
-    model = _heston_model(problem.model, flat_curve(problem.model["rate"]))
+    model = heston_model(problem.model, flat_curve(problem.model["rate"]))
     engine = ql.FdHestonVanillaEngine(model, *grid, scheme.damping_steps, scheme.description())
-    return value(ql.VanillaOption(*_european_terms(problem.contract)), engine)
+    return value(vanilla(problem.contract), engine)
+
+
+def heston_on_a_custom_mesh(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """QuantLib's operator and scheme without its engine, on a (time, spot, variance) grid of cells.
+
+    The mesh has nodes at the strike, today's variance and zero variance, and is finest near the
+    first and the last, as in 't Hout and Foulon advise. Its error is regular enough to extrapolate.
+    """
+    (model, contract), (steps, spot_cells, variance_cells) = problem, grid
+    v0, maturity, level = model["v0"], contract["maturity"], max(model["v0"], model["theta"])
+    deviation = math.sqrt(level * maturity)
+    log_returns = deviation * 0.7 * np.sinh(np.linspace(-3.2, 3.2, spot_cells + 1))
+    horizon = -math.expm1(-model["kappa"] * maturity) / model["kappa"]
+    top = (math.sqrt(level) + 2.5 * model["sigma"] * math.sqrt(horizon)) ** 2 + level / 2
+    today, far = np.arcsinh(np.sqrt([1, top / v0]))
+    # Today's variance lies at a whole number of eighths of the axis, on every grid.
+    share = max(math.floor(8 * today / far), 1) / 8
+    variances = v0 * np.sinh(np.linspace(0, max(today / share, far), variance_cells + 1)) ** 2
+    mesher = ql.FdmMesherComposite(
+        ql.Predefined1dMesher((math.log(contract["strike"]) + log_returns).tolist()),
+        ql.Predefined1dMesher(variances.tolist()),
+    )
+    ql.Settings.instance().evaluationDate = TODAY
+    payoff, exercise = _terms(contract)
+    inner = ql.FdmLogInnerValue(payoff, mesher, 0)
+    conditions = ql.FdmStepConditionComposite.vanillaComposite(
+        [], exercise, mesher, inner, TODAY, DAY_COUNT
+    )
+    description = ql.FdmSolverDesc(
+        mesher,
+        ql.FdmBoundaryConditionSet(),
+        conditions,
+        inner,
+        maturity,
+        steps,
+        scheme.damping_steps,
+    )
+    process = _heston_process(model, flat_curve(model["rate"]))
+    return ql.FdmHestonSolver(process, description, scheme.description()).valueAt(model["spot"], v0)
 
 
 def heston_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot, variance) grid."""
-    model = _heston_model(problem.model, flat_curve(problem.model["rate"]))
+    model = heston_model(problem.model, flat_curve(problem.model["rate"]))
     engine = ql.FdHestonBarrierEngine(model, *grid, scheme.damping_steps, scheme.description())
-    barrier, rebate = problem.contract["upper_barrier"], 0.0
-    option = ql.BarrierOption(ql.Barrier.UpOut, barrier, rebate, *_european_terms(problem.contract))
-    return value(option, engine)
+    return value(_up_and_out(problem.contract), engine)
+
+
+def local_vol_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot) grid, under `smile`."""
+    model = problem.model
+    process = ql.GeneralizedBlackScholesProcess(
+        ql.makeQuoteHandle(model["spot"]),
+        flat_curve(model["dividend_yield"]),
+        flat_curve(model["rate"]),
+        _vols({"vol": smile(0.5, model["spot"])}),  # Only sizes the mesh.
+        _tabulated_smile(),
+    )
+    settings = (scheme.damping_steps, scheme.description(), True)
+    return value(
+        _up_and_out(problem.contract), ql.FdBlackScholesBarrierEngine(process, *grid, *settings)
+    )
+
+
+@cache
+def _tabulated_smile() -> ql.LocalVolTermStructureHandle:
+    """Built once and not timed. The smile is linear in time, and the table is good to 1e-8."""
+    times, spots = np.array([0.0, 2.0]), np.geomspace(10, 200, 10_001)
+    return ql.LocalVolTermStructureHandle(
+        local_vol_table(times, spots, smile(times, spots[:, None]))
+    )
+
+
+def local_vol_table(times: Any, spots: Any, vols: Any) -> ql.FixedLocalVolSurface:
+    return ql.FixedLocalVolSurface(
+        TODAY, times.tolist(), spots.tolist(), ql.Matrix(vols.tolist()), DAY_COUNT
+    )
+
+
+def _up_and_out(contract: dict[str, Any]) -> ql.BarrierOption:
+    return ql.BarrierOption(ql.Barrier.UpOut, contract["upper_barrier"], 0.0, *_terms(contract))
 
 
 def black_scholes_american(problem: Problem, grid: Grid, scheme: Scheme) -> float:
     """Price on a (time, spot) grid."""
+    paid = problem.model.get("cash_dividends", [])
+    dividends = [[ql.FixedDividend(amount, date(time)) for time, amount in paid]] if paid else []
     engine = ql.FdBlackScholesVanillaEngine(
-        lognormal_process(problem.model), *grid, scheme.damping_steps, scheme.description()
+        lognormal_process(problem.model),
+        *dividends,
+        *grid,
+        scheme.damping_steps,
+        scheme.description(),
     )
+    return _american_value(problem.contract, engine)
+
+
+def integral_equation(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Without a scheme, on a grid of (quadrature points, iterations, nodes, final points)."""
+    engine = ql.QdFpAmericanEngine(lognormal_process(problem.model), ql.QdFpLegendreScheme(*grid))
     return _american_value(problem.contract, engine)
 
 
@@ -61,13 +147,29 @@ def american_by_integral_equation(problem: Problem) -> float:
 
 
 def lognormal_process(model: dict[str, Any]) -> ql.BlackScholesMertonProcess:
-    vol = ql.BlackConstantVol(TODAY, _CALENDAR, model["vol"], DAY_COUNT)
     return ql.BlackScholesMertonProcess(
         ql.makeQuoteHandle(model["spot"]),
-        flat_curve(model["dividend_yield"]),
-        flat_curve(model["rate"]),
-        ql.BlackVolTermStructureHandle(vol),
+        _yields(model, "dividend_yield", "dividend_curve"),
+        _yields(model, "rate", "curve"),
+        _vols(model),
     )
+
+
+def _yields(model: dict[str, Any], flat: str, curve: str) -> ql.YieldTermStructureHandle:
+    if flat in model:
+        return flat_curve(model[flat])
+    dates = [TODAY, *(date(time) for time, _ in model[curve])]
+    discounts = [1.0, *(math.exp(-time * rate) for time, rate in model[curve])]
+    return ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, DAY_COUNT))
+
+
+def _vols(model: dict[str, Any]) -> ql.BlackVolTermStructureHandle:
+    if "vol" in model:
+        vols = ql.BlackConstantVol(TODAY, _CALENDAR, model["vol"], DAY_COUNT)
+    else:
+        times, levels = zip(*model["vol_curve"], strict=True)
+        vols = ql.BlackVarianceCurve(TODAY, [date(time) for time in times], levels, DAY_COUNT)
+    return ql.BlackVolTermStructureHandle(vols)
 
 
 def _american_value(contract: dict[str, Any], engine: ql.PricingEngine) -> float:
@@ -95,7 +197,7 @@ def heston_hull_white_european(problem: Problem, grid: Grid, scheme: Scheme) -> 
         raise ValueError("QuantLib's engine has no correlation between variance and rate")
     curve = _vasicek_curve(model, contract["maturity"])
     engine = ql.FdHestonHullWhiteVanillaEngine(
-        _heston_model(model, curve),
+        heston_model(model, curve),
         ql.HullWhiteProcess(curve, model["rate_kappa"], model["rate_sigma"]),
         model["rho_sr"],
         *grid,
@@ -103,7 +205,7 @@ def heston_hull_white_european(problem: Problem, grid: Grid, scheme: Scheme) -> 
         scheme.control_variate,
         scheme.description(),
     )
-    return value(ql.VanillaOption(*_european_terms(contract)), engine)
+    return value(vanilla(contract), engine)
 
 
 def value(instrument: ql.Instrument, engine: ql.PricingEngine) -> float:
@@ -134,14 +236,17 @@ def _vasicek_curve(model: dict[str, Any], maturity: float) -> ql.YieldTermStruct
     return ql.YieldTermStructureHandle(ql.NaturalLogCubicDiscountCurve(dates, discounts, DAY_COUNT))
 
 
-def _heston_model(model: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.HestonModel:
-    process = ql.HestonProcess(
+def heston_model(model: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.HestonModel:
+    return ql.HestonModel(_heston_process(model, curve))
+
+
+def _heston_process(model: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.HestonProcess:
+    return ql.HestonProcess(
         curve,
         flat_curve(model["dividend_yield"]),
         ql.makeQuoteHandle(model["spot"]),
         *(model[key] for key in ("v0", "kappa", "theta", "sigma", "rho")),
     )
-    return ql.HestonModel(process)
 
 
 def _payoff(contract: dict[str, Any]) -> ql.PlainVanillaPayoff:
@@ -149,8 +254,16 @@ def _payoff(contract: dict[str, Any]) -> ql.PlainVanillaPayoff:
     return ql.PlainVanillaPayoff(option_type, contract["strike"])
 
 
-def _european_terms(contract: dict[str, Any]) -> tuple[ql.PlainVanillaPayoff, ql.Exercise]:
-    return _payoff(contract), ql.EuropeanExercise(date(contract["maturity"]))
+def vanilla(contract: dict[str, Any]) -> ql.VanillaOption:
+    return ql.VanillaOption(*_terms(contract))
+
+
+def _terms(contract: dict[str, Any]) -> tuple[ql.PlainVanillaPayoff, ql.Exercise]:
+    end = date(contract["maturity"])
+    american = contract.get("exercise") == "american"
+    return _payoff(contract), ql.AmericanExercise(TODAY, end) if american else ql.EuropeanExercise(
+        end
+    )
 
 
 def swap(contract: dict[str, Any], curve: ql.YieldTermStructureHandle) -> ql.VanillaSwap:

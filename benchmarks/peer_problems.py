@@ -2,7 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from splitfem._files.kinds import CONTRACTS, MODELS
+import numpy as np
+
+import splitfem as sf
+
+# The parameters that differ from one timed price to the next, and by how much.
+_MOVED = {"spot", "vol", "rate", "v0", "kappa", "theta", "sigma", "rho", "r0", "rate_sigma"}
+_MOVED_CURVES = {"curve", "dividend_curve", "vol_curve"}
+_MOVE = 0.01
 
 
 class Problem(NamedTuple):
@@ -13,19 +20,51 @@ class Problem(NamedTuple):
 
     def objects(self) -> tuple[Any, Any]:
         """The two as splitfem takes them."""
-        model, contract = dict(self.model), dict(self.contract)
-        return MODELS[model.pop("kind")](**model), CONTRACTS[contract.pop("kind")](**contract)
+        model, contract = (
+            getattr(sf, table["kind"].title().replace("_", ""))(**keys_of(table)) for table in self
+        )
+        return model, contract
+
+    def fresh(self, seed: int) -> "Problem":
+        """The same work with other parameters, so that nothing can be kept from the last price."""
+        random, model = np.random.default_rng(seed), dict(self.model)
+        for key, value in self.model.items():
+            factor = 1 + random.uniform(-_MOVE, _MOVE)
+            if key in _MOVED and not isinstance(value, str):
+                model[key] = np.multiply(value, factor).tolist()
+            elif key in _MOVED_CURVES:
+                model[key] = [[time, level * factor] for time, level in value]
+        return Problem(model, self.contract)
+
+
+def keys_of(*tables: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for table in tables for key, value in table.items() if key != "kind"}
+
+
+def smile(time: Any, spot: Any) -> Any:
+    """BENCHOP's local volatility, which `SMILE` states for splitfem."""
+    return 0.15 + 0.15 * (0.5 + 2 * time) * (spot / 100 - 1.2) ** 2 / ((spot / 100) ** 2 + 1.44)
 
 
 def _heston(**parameters: float) -> dict[str, Any]:
     return {"kind": "heston", "spot": 100.0, "v0": 0.04, "dividend_yield": 0.0} | parameters
 
 
-def _option(**terms: float | str) -> dict[str, Any]:
+def _option(**terms: Any) -> dict[str, Any]:
     return {"kind": "option", "type": "call", "strike": 100.0} | terms
 
 
 _IN_T_HOUT_FOULON_1 = _heston(kappa=1.5, theta=0.04, sigma=0.3, rho=-0.9, rate=0.025)
+_LOGNORMAL = {
+    "kind": "black_scholes",
+    "spot": 100.0,
+    "vol": 0.15,
+    "rate": 0.03,
+    "dividend_yield": 0.0,
+}
+_AMERICAN_PUT = _option(type="put", maturity=1.0, exercise="american")
+_QUARTERLY = [[month / 12, 0.75] for month in (2, 5, 8, 11)]
+SMILE = "0.15 + 0.15 * (0.5 + 2 * t) * (S / 100 - 1.2)^2 / ((S / 100)^2 + 1.44)"
 
 PROBLEMS: dict[str, Problem] = {
     "heston-inthout-foulon-1": Problem(_IN_T_HOUT_FOULON_1, _option(maturity=1.0)),
@@ -46,9 +85,46 @@ PROBLEMS: dict[str, Problem] = {
         _option(maturity=1.0),
     ),
     "heston-barrier": Problem(_IN_T_HOUT_FOULON_1, _option(maturity=1.0, upper_barrier=130.0)),
-    "american-put": Problem(
-        {"kind": "black_scholes", "spot": 100.0, "vol": 0.15, "rate": 0.03, "dividend_yield": 0.0},
-        _option(type="put", maturity=1.0, exercise="american"),
+    "american-put": Problem(_LOGNORMAL, _AMERICAN_PUT),
+    "american-dividends": Problem(
+        _LOGNORMAL | {"vol": 0.25, "rate": 0.05, "cash_dividends": _QUARTERLY}, _AMERICAN_PUT
+    ),
+    "american-curves": Problem(
+        {
+            "kind": "black_scholes",
+            "spot": 100.0,
+            "curve": [[0.25, 0.055], [0.5, 0.052], [1.0, 0.047], [2.0, 0.042]],
+            "dividend_curve": [[0.5, 0.002], [2.0, 0.005]],
+            "vol_curve": [[0.25, 0.3], [0.5, 0.27], [1.0, 0.25], [2.0, 0.24]],
+            "cash_dividends": _QUARTERLY,
+        },
+        _AMERICAN_PUT,
+    ),
+    "american-heston": Problem(_IN_T_HOUT_FOULON_1, _AMERICAN_PUT),
+    "american-exchange": Problem(
+        {
+            "kind": "black_scholes",
+            "spot": [22.0, 20.0],
+            "vol": [0.2, 0.2],
+            "rate": 0.1,
+            "dividend_yield": [0.06, 0.04],
+            "correlation": -0.5,
+        },
+        _option(strike=0.0, maturity=0.5, weights=[1.0, -1.0], exercise="american"),
+    ),
+    "local-vol-barrier": Problem(
+        {"kind": "local_vol", "spot": 100.0, "vol": SMILE, "rate": 0.03, "dividend_yield": 0.0},
+        _option(maturity=1.0, upper_barrier=130.0),
+    ),
+    "daily-callable": Problem(
+        {"kind": "hull_white", "kappa": 0.1, "sigma": 0.01, "rate": 0.03},
+        {
+            "kind": "bond",
+            "maturity": 5.0,
+            "coupon": 0.03,
+            "frequency": 2,
+            "call_schedule": [[day / 365, 1.0] for day in range(1, 5 * 365)],
+        },
     ),
     "g2-bermudan": Problem(
         {

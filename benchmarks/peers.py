@@ -1,20 +1,27 @@
-"""QuantLib on each benchmark problem: ladders of grids, plain and with Richardson extrapolation.
+"""QuantLib on each benchmark problem: ladders of grids, and the cheapest that reaches an error.
 
 Schemes and grid shapes were tuned per problem against the known price, which favours QuantLib:
-errors of opposite sign along different axes partly cancel. Since the error can pass through zero,
-count an accuracy as reached only where every finer rung keeps it. Damping steps are left out
-because they raised the error, or changed it very little, wherever they were tried.
+errors of opposite sign along different axes partly cancel. Damping steps are left out because they
+raised the error, or changed it very little, wherever they were tried.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import peer_engines as engines
+import QuantLib as ql
+from curves import Curve, Run, Time
 from peer_engines import Grid, Scheme
-from peer_problems import PROBLEMS, Problem
+from peer_problems import Problem
+from report import timed_afresh
+from stored import stored
+
+PLAIN, RICHARDSON = "QuantLib", "QuantLib with Richardson"
+CUSTOM, INTEGRAL = "QuantLib on a custom mesh", "QuantLib's integral equation"
 
 # Each refinement is twice the one two places before it, which is its partner in extrapolation.
-REFINEMENTS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_REFINEMENTS = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
 @dataclass(frozen=True)
@@ -22,49 +29,63 @@ class Ladder:
     """Grids of one shape: along each axis, `coarsest` times the refinement to its `growth`.
 
     An axis that converges at first order grows with the square, so that the whole error is of
-    second order in the refinement. `finest` keeps a solve under about 15 seconds.
+    second order in the refinement. A rung is one grid, or two for Richardson's extrapolation.
     """
 
+    engine: Callable[[Problem, Grid, Scheme], float]
     scheme: Scheme
     coarsest: Grid
     growth: tuple[int, ...]
-    finest: int
-    order: int = 2
+    richardson: bool = False
+    longest: float = 5.0  # The ladder ends after a rung of this many seconds.
 
-    def grids(self) -> list[Grid]:
+    def rungs(self) -> list[tuple[Grid, ...]]:
         axes = list(zip(self.coarsest, self.growth, strict=True))
-        return [
-            tuple(round(points * refinement**power) for points, power in axes)
-            for refinement in REFINEMENTS
-            if refinement <= self.finest
-        ]
+        grids = [tuple(round(size * each**power) for size, power in axes) for each in _REFINEMENTS]
+        return list(zip(grids, grids[2:], strict=False) if self.richardson else zip(grids))
 
-    def pairs(self) -> list[tuple[Grid, Grid]]:
-        """The (coarse, fine) grids for `extrapolate`."""
-        grids = self.grids()
-        return list(zip(grids[:-2], grids[2:], strict=True))
+    def climbed(self, problem: Problem, exact: float, error: float) -> Curve:
+        """Up to the second rung in a row that is within the error, from what is stored."""
+        runs: list[Run] = []
+        for rung in self.rungs():
+            runs.append(self.run(problem, rung, exact))
+            settled = len(runs) > 1 and max(run.error for run in runs[-2:]) <= error
+            if settled or runs[-1].seconds > self.longest:
+                break
+        # Where QuantLib stops short, it is granted the full order of its scheme from there on.
+        return Curve(runs, sum(self.growth) / (4 if self.richardson else 2))
 
-    def extrapolate(self, coarse_price: float, fine_price: float) -> float:
-        return fine_price + (fine_price - coarse_price) / (2**self.order - 1)
+    def run(
+        self, problem: Problem, rung: tuple[Grid, ...], exact: float, again: bool = False
+    ) -> Run:
+        prices, seconds = zip(*(self._solved(problem, grid, again) for grid in rung), strict=True)
+        return Run(sum(seconds), abs(prices[-1] + (prices[-1] - prices[0]) / 3 - exact))
+
+    def _solved(self, problem: Problem, grid: Grid, again: bool) -> tuple[float, float]:
+        content = (ql.__version__, self.engine.__name__, self.scheme, grid, problem)
+        solve = partial(self.engine, grid=grid, scheme=self.scheme)
+        return stored("peers", content, lambda: timed_afresh(solve, problem), again=again)
 
 
 @dataclass(frozen=True)
-class Peer:
-    """A problem, its engine, and the best ladder found for each way of using the engine."""
+class Choice:
+    """The cheapest rung of a rival's ladders that reaches an error, if any does."""
 
-    problem: Problem
-    engine: Callable[[Problem, Grid, Scheme], float]
-    plain: Ladder
-    richardson: Ladder
+    ladder: Ladder
+    rung: tuple[Grid, ...] | None
+    time: Time
 
-    def price(self, grid: Grid) -> float:
-        """One solve, on a grid from `plain.grids()`."""
-        return self.engine(self.problem, grid, self.plain.scheme)
 
-    def extrapolated_price(self, pair: tuple[Grid, Grid]) -> float:
-        """Two solves, on a pair from `richardson.pairs()`."""
-        coarse, fine = (self.engine(self.problem, grid, self.richardson.scheme) for grid in pair)
-        return self.richardson.extrapolate(coarse, fine)
+def choose(
+    ladders: list[Ladder], problem: Problem, exact: float, error: float, tightest: float
+) -> Choice:
+    choices = []
+    for ladder in ladders:
+        curve = ladder.climbed(problem, exact, tightest)
+        place = curve.cheapest_within(error)
+        rung = None if place is None else ladder.rungs()[place]
+        choices.append(Choice(ladder, rung, curve.time_to(error)))
+    return min(choices, key=lambda choice: (choice.rung is None, choice.time.seconds))
 
 
 _DOUGLAS = Scheme("Douglas")
@@ -73,62 +94,71 @@ _MODIFIED_HUNDSDORFER = Scheme("ModifiedHundsdorfer")
 _MODIFIED_CRAIG_SNEYD = Scheme("ModifiedCraigSneyd")
 
 
-def _heston(coarsest: Grid, finest: int, variance_growth: int = 1) -> Ladder:
-    return Ladder(_MODIFIED_HUNDSDORFER, coarsest, (1, 1, variance_growth), finest)
+def _extrapolated(*ladders: Ladder) -> list[Ladder]:
+    """These mostly decide the comparison, so they may climb further."""
+    return [replace(ladder, richardson=True, longest=15.0) for ladder in ladders]
 
 
-_TUNING = {
-    "heston-inthout-foulon-1": (
-        engines.heston_european,
-        _heston((8, 64, 12), finest=16),
-        _heston((6, 24, 48), finest=16),
-    ),
+def _both_ways(*ladders: Ladder) -> dict[str, list[Ladder]]:
+    return {PLAIN: list(ladders), RICHARDSON: _extrapolated(*ladders)}
+
+
+def _heston(coarsest: Grid, growth: tuple[int, ...] = (1, 1, 1)) -> Ladder:
+    return Ladder(engines.heston_vanilla, _MODIFIED_HUNDSDORFER, coarsest, growth)
+
+
+def _custom(growth: tuple[int, ...], *shapes: Grid) -> list[Ladder]:
+    engine = engines.heston_on_a_custom_mesh
+    return _extrapolated(*(Ladder(engine, _MODIFIED_HUNDSDORFER, each, growth) for each in shapes))
+
+
+def _heston_european(plain: Ladder, richardson: Ladder) -> dict[str, list[Ladder]]:
+    custom = _custom((1, 1, 1), (8, 24, 16), (4, 24, 16))
+    return {PLAIN: [plain], RICHARDSON: _extrapolated(richardson), CUSTOM: custom}
+
+
+# The barrier and the early-exercise engines are of first order in time.
+def _american(*shapes: Grid) -> list[Ladder]:
+    return [Ladder(engines.black_scholes_american, _DOUGLAS, shape, (2, 1)) for shape in shapes]
+
+
+# The error along the fast factor falls at about first order.
+_G2 = Ladder(engines.g2_bermudan, _MODIFIED_CRAIG_SNEYD, (36, 6, 10), (1, 2, 1))
+_BARRIER = Ladder(engines.heston_up_and_out, _HUNDSDORFER, (8, 32, 8), (2, 1, 1))
+_LOCAL_VOL = Ladder(engines.local_vol_up_and_out, _DOUGLAS, (25, 50), (2, 1), longest=1.0)
+
+PEERS: dict[str, dict[str, list[Ladder]]] = {
+    "heston-inthout-foulon-1": _heston_european(_heston((8, 64, 12)), _heston((6, 24, 48))),
     # The engine's variance mesh misses the early path from v0 unless there are many time steps.
-    "heston-inthout-foulon-2": (
-        engines.heston_european,
-        _heston((512, 48, 6), finest=8),
-        _heston((512, 32, 6), finest=8),
+    "heston-inthout-foulon-2": _heston_european(_heston((512, 48, 6)), _heston((512, 32, 6))),
+    "heston-inthout-foulon-3": _heston_european(_heston((8, 64, 16)), _heston((8, 40, 64))),
+    "heston-inthout-foulon-4": _heston_european(_heston((6, 64, 12)), _heston((6, 32, 24))),
+    "heston-fang-oosterlee": _heston_european(
+        _heston((8, 48, 32)), _heston((8, 24, 32), (1, 1, 2))
     ),
-    "heston-inthout-foulon-3": (
-        engines.heston_european,
-        _heston((8, 64, 16), finest=16),
-        _heston((8, 40, 64), finest=12),
-    ),
-    "heston-inthout-foulon-4": (
-        engines.heston_european,
-        _heston((6, 64, 12), finest=24),
-        _heston((6, 32, 24), finest=24),
-    ),
-    "heston-fang-oosterlee": (
-        engines.heston_european,
-        _heston((8, 48, 32), finest=16),
-        _heston((8, 24, 32), finest=8, variance_growth=2),
-    ),
-    # Both the barrier and the early-exercise engines are of first order in time.
-    "heston-barrier": (
-        engines.heston_up_and_out,
-        Ladder(_HUNDSDORFER, (8, 32, 8), (2, 1, 1), finest=12),
-        Ladder(_HUNDSDORFER, (32, 32, 12), (2, 1, 1), finest=8),
-    ),
-    "american-put": (
-        engines.black_scholes_american,
-        Ladder(_DOUGLAS, (100, 100), (2, 1), finest=24),
-        Ladder(_DOUGLAS, (50, 50), (2, 1), finest=32),
-    ),
-    # The error along the fast factor falls at about first order.
-    "g2-bermudan": (
-        engines.g2_bermudan,
-        Ladder(_MODIFIED_CRAIG_SNEYD, (36, 6, 10), (1, 2, 1), finest=8),
-        Ladder(
-            _MODIFIED_CRAIG_SNEYD._replace(tail_probability=1e-6), (36, 6, 10), (1, 2, 1), finest=8
-        ),
-    ),
+    "heston-barrier": {
+        PLAIN: [_BARRIER],
+        RICHARDSON: _extrapolated(replace(_BARRIER, coarsest=(32, 32, 12))),
+    },
+    "american-put": {
+        PLAIN: _american((100, 100)),
+        RICHARDSON: _extrapolated(*_american((50, 50))),
+        # The first rung is the engine's own fast scheme.
+        INTEGRAL: [Ladder(engines.integral_equation, _DOUGLAS, (7, 2, 7, 27), (1, 1, 1, 1))],
+    },
+    "american-dividends": _both_ways(*_american((12, 50), (24, 50), (24, 100))),
+    "american-curves": _both_ways(*_american((12, 50), (24, 50), (24, 100))),
+    "american-heston": {
+        **_both_ways(_heston((8, 24, 16), (2, 1, 1)), _heston((16, 32, 16), (2, 1, 1))),
+        CUSTOM: _custom((2, 1, 1), (8, 24, 16), (16, 32, 16)),
+    },
+    "local-vol-barrier": _both_ways(_LOCAL_VOL, replace(_LOCAL_VOL, coarsest=(100, 50))),
+    "g2-bermudan": {
+        PLAIN: [_G2],
+        RICHARDSON: _extrapolated(replace(_G2, scheme=_G2.scheme._replace(tail_probability=1e-6))),
+    },
     # The control variate did not help, and the error drifts as the variance mesh is refined.
-    "heston-hull-white": (
-        engines.heston_hull_white_european,
-        Ladder(_MODIFIED_CRAIG_SNEYD, (4, 24, 8, 10), (1, 1, 1, 1), finest=8),
-        Ladder(_MODIFIED_CRAIG_SNEYD, (4, 24, 8, 10), (1, 1, 1, 1), finest=8),
+    "heston-hull-white": _both_ways(
+        Ladder(engines.heston_hull_white_european, _MODIFIED_CRAIG_SNEYD, (4, 24, 8, 10), (1,) * 4)
     ),
 }
-
-PEERS: dict[str, Peer] = {name: Peer(PROBLEMS[name], *tuning) for name, tuning in _TUNING.items()}

@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 
@@ -23,6 +24,15 @@ def heading(*cells: object) -> None:
 
 def power_of_ten(value: float) -> str:
     return f"{value:.0e}".replace("e-0", "e-")
+
+
+def two_digits(value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:#.2g}"
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
 
 
 def hardware() -> str:
@@ -40,6 +50,20 @@ def timed[T](work: Callable[[], T]) -> tuple[T, float]:
         result = work()
         seconds.append(time.process_time() - started)
     return result, min(seconds)
+
+
+def timed_afresh[T](work: Callable[[Any], T], problem: Any) -> tuple[T, float]:
+    """The result for a problem, and the median CPU time of it and of up to 14 fresh variants.
+
+    The runs stop after half a second in all.
+    """
+    results, seconds = [], []
+    while len(seconds) < 15 and sum(seconds) < 0.5:
+        variant = problem.fresh(len(seconds)) if seconds else problem
+        started = time.process_time()
+        results.append(work(variant))
+        seconds.append(time.process_time() - started)
+    return results[0], median(seconds)
 
 
 def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = None) -> Any:

@@ -1,4 +1,4 @@
-"""Start-up, many strikes, many ranks and many unknowns. Each run has a process of its own."""
+"""Compilation, many strikes, many ranks and many unknowns. Each run has a process of its own."""
 
 import argparse
 import tempfile
@@ -7,8 +7,6 @@ from statistics import geometric_mean
 from typing import Any
 
 from report import heading, measured, row
-
-JOB = Path(__file__).parents[1] / "examples" / "jobs" / "american_put.toml"
 
 
 def workload(name: str, size: int = 0, ranks: int = 1, repeats: int = 3) -> dict[str, Any]:
@@ -25,10 +23,7 @@ def _fastest(runs: Any) -> dict[str, Any]:
     return min(runs, key=lambda run: run["seconds"])
 
 
-def start_up() -> None:
-    runs = [measured("-m", "splitfem", "price", JOB, "--json") for _ in range(5)]
-    overhead = min(run["wall"] - sum(each["seconds"] for each in run["results"]) for run in runs)
-    row("start-up of `splitfem price`, which compiles nothing", f"{overhead:.2f} s")
+def compilation() -> None:
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (cir2(repeats=1, env={"SPLITFEM_CACHE": cache})["wall"] for _ in range(2))
     row("first compilation of the two forms of `splitfem.cir2`", f"{cold - warm:.1f} s")
@@ -100,7 +95,7 @@ def million() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="only the million unknowns (20 GB)")
-    studies = [start_up, strikes, tensor_flows, large_models, books, ten_times_the_unknowns]
+    studies = [compilation, strikes, tensor_flows, large_models, books, ten_times_the_unknowns]
     studies = [million] if parser.parse_args().million else studies
     print()
     heading("work", "measured")

@@ -4,14 +4,15 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import ufl
 from curves import Curve, Run, draw
-from peer_problems import PROBLEMS
-from report import heading, row, timed
-from work_precision import STUDIES, reference
+from peer_problems import PROBLEMS, keys_of
+from references import heston as fourier
+from report import heading, power_of_ten, row, timed
 
 import splitfem as sf
 from splitfem._commands.cir2_case import Case
@@ -29,9 +30,8 @@ def cir2(flows: str, scheme: str, steps: int) -> float:
 
 def heston() -> Error:
     """A put in the logarithm of the spot, on a mesh whose own error is near 1e-6."""
-    problem = PROBLEMS["heston-inthout-foulon-1"]
-    problem = problem._replace(contract=problem.contract | {"type": "put"})
-    model, exact = problem.objects()[0], reference(problem, STUDIES["heston-inthout-foulon-1"])
+    keys = keys_of(*PROBLEMS["heston-inthout-foulon-1"]) | {"type": "put"}
+    model, exact = SimpleNamespace(**keys), fourier.european(**keys)
     sde = sf.SDE(
         drift=lambda x: [model.rate - x[1] / 2, model.kappa * (model.theta - x[1])],
         diffusion=lambda x: [ufl.sqrt(x[1]), model.sigma * ufl.sqrt(x[1])],
@@ -99,8 +99,7 @@ def main() -> None:
     for title, (error, wanted) in problems.items():
         panels[title] = {scheme: curve(error, scheme) for scheme in SCHEMES}
         times = (each.time_to(wanted) for each in panels[title].values())
-        shown = f"{wanted:.0e}".replace("e-0", "e-")
-        row(title, shown, *("–" if time.extrapolated else time for time in times))
+        row(title, power_of_ten(wanted), *("–" if time.extrapolated else time for time in times))
     draw(panels, output / "splitting.png", columns=2)
 
 

@@ -1,132 +1,265 @@
-"""Error against time for splitfem and for QuantLib's finite differences, on one core each."""
+"""splitfem against QuantLib and against an earlier release, as Markdown tables and figures.
+
+QuantLib's grids are chosen first, which is slow but needs no quiet machine, and are stored.
+Then the chosen grids and our prices are timed, on one core each.
+"""
 
 import argparse
-import sys
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+import math
+import os
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
+from functools import cache
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Before NumPy loads.
+
+import leverage
+import processes
 import QuantLib as ql
-from curves import Curve, Run, Time, draw
-from peer_engines import american_by_integral_equation
-from peer_problems import Problem
-from peers import PEERS, Peer
-from report import hardware, heading, row, timed
+from curves import Curve, Run, Time, draw, stored_time
+from own_times import RELEASE, timed_in_release, timed_price
+from peer_problems import PROBLEMS
+from peer_references import reference
+from peers import CUSTOM, INTEGRAL, PEERS, PLAIN, RICHARDSON, Choice, choose
+from report import hardware, heading, power_of_ten, row, two_digits, verdict
 
-import splitfem as sf
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from references import heston
-
-OURS, PLAIN, RICHARDSON = "splitfem", "QuantLib", "QuantLib with Richardson"
-# A ladder ends after a run of this many seconds.
-LONGEST = 8.0
+OURS = "splitfem"
+# Seconds. A longer run of QuantLib that decides no ratio keeps the time from when it was chosen.
+_BRIEF_IN_TABLES, _BRIEF_IN_FIGURES = 1.0, 0.2
 
 
 @dataclass(frozen=True)
 class Study:
-    """`errors` get a row in the table. The ladder of tolerances ends at `tightest`."""
+    """Each error gets a row. Targets are how many times faster we mean to be, by error."""
 
     title: str
     errors: tuple[float, ...]
-    tightest: float
+    targets: dict[float, float] = field(default_factory=dict)
+    release_target: float | None = None
+    plotted: bool = True
 
 
 HESTON = {
     **{f"heston-inthout-foulon-{n}": f"Heston, in 't Hout–Foulon {n}" for n in range(1, 5)},
     "heston-fang-oosterlee": "Heston, Fang–Oosterlee",
 }
+HESTON_MEAN = Study(
+    "Heston Europeans, geometric mean", (1e-3, 1e-4, 1e-5), {1e-3: 4, 1e-4: 30, 1e-5: 200}
+)
 STUDIES = {
-    **{name: Study(title, (1e-3, 1e-4, 1e-5), 1e-6) for name, title in HESTON.items()},
-    "heston-barrier": Study("Heston up-and-out call", (1e-3, 1e-4), 1e-4),
-    "american-put": Study("American put", (1e-3, 1e-4, 1e-5), 1e-6),
-    "g2-bermudan": Study("G2++ Bermudan swaption", (1e-5, 1e-6), 1e-8),
-    "heston-hull-white": Study("Heston–Hull–White", (1e-1, 1e-3), 1e-3),
+    "american-put": Study("American put", (1e-3, 1e-4, 1e-5), {1e-4: 2, 1e-5: 10}),
+    "american-dividends": Study("American put, four cash dividends", (1e-4,), {1e-4: 5}),
+    "american-curves": Study(
+        "American put, curves and dividends", (1e-4,), {1e-4: 5}, plotted=False
+    ),
+    "american-heston": Study("American put, Heston", (1e-3,), {1e-3: 1}, release_target=25),
+    "american-exchange": Study("American exchange option", (2e-4,), release_target=100),
+    "daily-callable": Study("bond callable daily for five years", (1e-5,), release_target=20),
+    "local-vol-barrier": Study("local-volatility up-and-out call", (1e-4,), {1e-4: 20}),
+    "g2-bermudan": Study("G2++ Bermudan swaption", (1e-5, 1e-6), {1e-6: 20}),
+    "heston-barrier": Study("Heston up-and-out call", (1e-3, 1e-4)),
+    "heston-hull-white": Study("Heston–Hull–White", (1e-1, 1e-3)),
+    **{name: Study(title, HESTON_MEAN.errors) for name, title in HESTON.items()},
 }
+OTHER_ROWS = ("leverage", "one-contract", "book")
+HEADLINE = ("american-put", "heston-fang-oosterlee", "g2-bermudan")
 
 
-def reference(problem: Problem, study: Study) -> float:
-    """A Fourier integral or an integral equation. Failing both, our own far finer price."""
-    keys = {
-        key: value for key, value in (problem.model | problem.contract).items() if key != "kind"
-    }
-    if keys.get("exercise") == "american":
-        return american_by_integral_equation(problem)
-    if "rate_sigma" in keys:
-        assert keys.pop("rho_sr") == keys.pop("rho_vr") == 0
-        return heston.hull_white_european(**keys)
-    if "v0" in keys and "upper_barrier" not in keys:
-        return heston.european(**keys)
-    return sf.price(*problem.objects(), tolerance=study.tightest / 100).price
+@dataclass(frozen=True)
+class Row:
+    """`peer` is the faster of QuantLib's engine with and without extrapolation."""
+
+    study: Study
+    error: float
+    ours: Run
+    rivals: dict[str, Time]
+    peer: Time
+
+    def start(self) -> list[object]:
+        return [self.study.title, power_of_ten(self.error)]
+
+    def lead_over(self, rival: Time) -> str:
+        return two_digits(rival.seconds / self.ours.seconds) + rival.marks
 
 
-def runs(price: Callable[[Any], float], settings: Iterable[Any], exact: float) -> list[Run]:
-    done = []
-    for setting in settings:
-        value, seconds = timed(partial(price, setting))
-        done.append(Run(seconds, abs(value - exact)))
-        if seconds > LONGEST:
-            break
-    return done
+def exact_price(name: str) -> float:
+    return reference(PROBLEMS[name], min(STUDIES[name].errors))
 
 
-def our_price(problem: Problem, tolerance: float) -> float:
-    """From the parameters on: nothing is kept from one call to the next."""
-    result = sf.price(*problem.objects(), tolerance=tolerance)
-    assert result.converged
-    return result.price
+@cache
+def choices(name: str, error: float) -> dict[str, Choice]:
+    arguments = (PROBLEMS[name], exact_price(name), error, min(STUDIES[name].errors))
+    return {rival: choose(ladders, *arguments) for rival, ladders in PEERS.get(name, {}).items()}
 
 
-def curves(peer: Peer, study: Study) -> dict[str, Curve]:
-    exact, size = reference(peer.problem, study), peer.problem.model.get("spot", 1.0)
-    tolerances = [size * 10.0**-digits for digits in range(2, 12)]
-    tolerances = [each for each in tolerances if each > 0.99 * study.tightest]
-    plain, richardson = peer.plain, peer.richardson
-    # Where QuantLib stops short, it is granted the full order of its scheme from there on.
-    return {
-        OURS: Curve(runs(partial(our_price, peer.problem), tolerances, exact)),
-        PLAIN: Curve(runs(peer.price, plain.grids(), exact), sum(plain.growth) / 2),
-        RICHARDSON: Curve(
-            runs(peer.extrapolated_price, richardson.pairs(), exact), sum(richardson.growth) / 4
-        ),
-    }
+@cache
+def our_run(name: str, tolerance: float) -> Run:
+    price, seconds = timed_price(PROBLEMS[name], tolerance)
+    return Run(seconds, abs(price - exact_price(name)))
+
+
+def release_time(name: str, reuse: float) -> Time:
+    order = (PROBLEMS[name], *STUDIES[name].errors)
+    return stored_time("release", (RELEASE, order), lambda: timed_in_release(*order)[1], reuse)
+
+
+def compared(name: str, error: float, reuse: float) -> Row:
+    chosen, times = choices(name, error), {}
+    fastest = min(chosen[rival].time.seconds for rival in (PLAIN, RICHARDSON))
+    for rival, choice in chosen.items():
+        may_decide = choice.time.seconds <= 2 * fastest
+        if choice.rung is None:
+            times[rival] = choice.time
+        elif choice.time.seconds > (reuse if may_decide else min(reuse, _BRIEF_IN_TABLES)):
+            times[rival] = choice.time._replace(reused=True)
+        else:
+            run = choice.ladder.run(PROBLEMS[name], choice.rung, exact_price(name), again=True)
+            times[rival] = Time(run.seconds)
+    peer = min(times[PLAIN], times[RICHARDSON])
+    return Row(STUDIES[name], error, our_run(name, error), times, peer)
+
+
+def mean_row(rows: list[Row]) -> Row:
+    def mean(times: list[Time]) -> Time:
+        seconds, extrapolated, reused = zip(*times, strict=True)
+        return Time(geometric_mean(seconds), any(extrapolated), any(reused))
+
+    ours = Run(geometric_mean(r.ours.seconds for r in rows), max(r.ours.error for r in rows))
+    rivals = {rival: mean([r.rivals[rival] for r in rows]) for rival in rows[0].rivals}
+    return Row(HESTON_MEAN, rows[0].error, ours, rivals, mean([r.peer for r in rows]))
+
+
+def against_quantlib(names: list[str], reuse: float) -> None:
+    print("\n## Against QuantLib's engines\n")
+    heading("problem", "error", PLAIN, RICHARDSON, OURS, "our true error", "times faster", "target")
+    rows: dict[tuple[str, float], Row] = {}
+    for name in names:
+        for error in STUDIES[name].errors:
+            rows[name, error] = compared(name, error, reuse)
+            _print_against_engines(rows[name, error])
+    if set(HESTON) <= set(names):
+        for error in HESTON_MEAN.errors:
+            rows["mean", error] = mean_row([rows[name, error] for name in HESTON])
+            _print_against_engines(rows["mean", error])
+    print("\n## Against stronger rivals\n")
+    heading("problem", "error", "rival", "its time", OURS, "times faster")
+    for each in rows.values():
+        for rival in each.rivals.keys() & {CUSTOM, INTEGRAL}:
+            time = each.rivals[rival]
+            row(*each.start(), rival, time, Time(each.ours.seconds), each.lead_over(time))
+
+
+def _print_against_engines(each: Row) -> None:
+    target = each.study.targets.get(each.error)
+    row(
+        *each.start(),
+        *(each.rivals[PLAIN], each.rivals[RICHARDSON], Time(each.ours.seconds)),
+        *(power_of_ten(each.ours.error), each.lead_over(each.peer)),
+        _judged(target, each.peer, each.ours, each.error) if target else "",
+    )
+
+
+def _judged(target: float, rival: Time, ours: Run, error: float) -> str:
+    return f"{target}: {verdict(rival.seconds >= target * ours.seconds and ours.error <= error)}"
+
+
+def against_release(names: list[str], reuse: float) -> None:
+    print(f"\n## Against release {RELEASE}\n")
+    heading("problem", "error", "release", OURS, "our true error", "times faster", "target")
+    for name in names:
+        study, (error,) = STUDIES[name], STUDIES[name].errors
+        then, now = release_time(name, reuse), our_run(name, error)
+        row(
+            *(study.title, power_of_ten(error), then, Time(now.seconds), power_of_ten(now.error)),
+            two_digits(then.seconds / now.seconds) + then.marks,
+            _judged(study.release_target, then, now, error),
+        )
+
+
+def curves(name: str) -> dict[str, Curve]:
+    """Ours is the true error at each tolerance, down to the tightest of the table."""
+    problem, exact, tightest = PROBLEMS[name], exact_price(name), min(STUDIES[name].errors)
+    tolerances = (float(f"{tightest * 10**digits:.0e}") for digits in (3, 2, 1, 0))
+    found = {OURS: Curve([our_run(name, tolerance) for tolerance in tolerances])}
+    for rival, choice in choices(name, tightest).items():
+        ladder = choice.ladder
+        runs = zip(ladder.rungs(), ladder.climbed(problem, exact, tightest).runs, strict=False)
+        found[rival] = Curve(
+            [
+                ladder.run(problem, rung, exact, run.seconds < _BRIEF_IN_FIGURES)
+                for rung, run in runs
+            ]
+        )
+    return found
+
+
+def figures(names: list[str], output: Path) -> None:
+    panels = {STUDIES[name].title: curves(name) for name in names if STUDIES[name].plotted}
+    if panels:
+        draw(panels, output / "work-precision.png", columns=3)
+    if set(HEADLINE) <= set(names):
+        titles = [STUDIES[name].title for name in HEADLINE]
+        draw({title: panels[title] for title in titles}, output / "headline.png", columns=3)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/bench"), help="for the plots")
-    output = parser.parse_args().output
-    print(f"Milliseconds on {hardware()}; QuantLib {ql.__version__}; * is extrapolated.\n")
-    ratios = ("faster, reaching", "faster, asked")
-    heading("problem", "error", PLAIN, RICHARDSON, "splitfem, reaching", "splitfem, asked", *ratios)
-    panels, european = {}, {}
-    for name, study in STUDIES.items():
-        panels[study.title] = measured = curves(PEERS[name], study)
-        for error in study.errors:
-            times = [measured[label].time_to(error) for label in (PLAIN, RICHARDSON, OURS)]
-            times.append(Time(timed(partial(our_price, PEERS[name].problem, error))[1]))
-            _report(study.title, error, times, min(times[:2]))
-            if name in HESTON:
-                european.setdefault(error, []).append([*times, min(times[:2])])
-    for error, table in european.items():
-        *times, best = (
-            Time(geometric_mean(t.seconds for t in column), any(t.extrapolated for t in column))
-            for column in zip(*table, strict=True)
-        )
-        _report("Heston Europeans, geometric mean", error, times, best)
-    draw(panels, output / "work-precision.png", columns=3)
-    headline = ("heston-fang-oosterlee", "heston-barrier", "g2-bermudan")
-    titles = [STUDIES[name].title for name in headline]
-    draw({title: panels[title] for title in titles}, output / "headline.png", columns=3)
+    flags = _flags()
+    names = [name for name in (*STUDIES, *OTHER_ROWS) if any(fnmatch(name, p) for p in flags.rows)]
+    with_peers = [name for name in names if name in PEERS]
+    with_release = [
+        n for n in names if n in STUDIES and STUDIES[n].release_target and flags.release
+    ]
+    for name in with_peers:
+        choices(name, min(STUDIES[name].errors))
+    if "leverage" in names:
+        leverage.choose()
+    if flags.prepare:
+        for name in with_release:
+            exact_price(name)
+            release_time(name, reuse=0)
+        return
+    print(f"Milliseconds on {hardware()}, with QuantLib {ql.__version__}.")
+    print("* is extrapolated, and † was measured before this run.")
+    if with_peers:
+        against_quantlib(with_peers, flags.reuse)
+    if with_release:
+        against_release(with_release, flags.reuse)
+    if set(OTHER_ROWS) & set(names):
+        print("\n## Fitting, and whole processes\n")
+        heading("work", "measured", "target")
+    if "leverage" in names:
+        leverage.report(flags.reuse)
+    if "one-contract" in names:
+        processes.one_contract()
+    if "book" in names:
+        processes.book(flags.book_size)
+    if flags.figures:
+        figures(with_peers, flags.output)
 
 
-def _report(title: str, error: float, times: list[Time], best_peer: Time) -> None:
-    ratios = (float(f"{best_peer.seconds / ours.seconds:.2g}") for ours in times[2:])
-    mark = "*" * best_peer.extrapolated
-    row(title, f"{error:.0e}".replace("e-0", "e-"), *times, *(f"{r:,g}{mark}" for r in ratios))
+def _flags() -> argparse.Namespace:
+    parser, names = argparse.ArgumentParser(description=__doc__), (*STUDIES, *OTHER_ROWS)
+    add, switch = parser.add_argument, {"action": argparse.BooleanOptionalAction, "default": True}
+    add("rows", nargs="*", default=["*"], help=f"names or patterns, from {', '.join(names)}")
+    add("--prepare", action="store_true", help="only store references, grids and rivals' times")
+    add(
+        "--reuse",
+        type=float,
+        default=math.inf,
+        metavar="SECONDS",
+        help="keep a rival's stored time if it is longer than this, and mark it",
+    )
+    add("--release", **switch, help=f"compare with release {RELEASE}, which git must have")
+    add("--figures", **switch, help="draw error against time")
+    add("--book-size", type=int, default=10_000)
+    add("--output", type=Path, default=Path("build/bench"), help="for the figures")
+    flags = parser.parse_args()
+    for pattern in flags.rows:
+        if not any(fnmatch(name, pattern) for name in names):
+            parser.error(f"no row matches {pattern!r}; there are {', '.join(names)}")
+    return flags
 
 
 if __name__ == "__main__":

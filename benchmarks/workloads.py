@@ -3,29 +3,27 @@
 import json
 import sys
 import time
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from mpi4py import MPI
-from peer_problems import PROBLEMS
+from peer_problems import PROBLEMS, keys_of
+from references.cir import Cir
 from report import timed
 
 import splitfem as sf
 from splitfem._commands.cir2_case import Case
-from splitfem._models.cir_bond import cir_bond_terms
-from splitfem._pricing.price import admitted
-from splitfem._pricing.recorder import Recorder
 
 HESTON, CALL = PROBLEMS["heston-inthout-foulon-1"].objects()
 
 
 def strikes(digits: int) -> dict[str, Any]:
     times = []
-    for model, call in (problem.objects() for problem in list(PROBLEMS.values())[:5]):
-        strip = [call.model_copy(update={"strike": k}) for k in np.linspace(70, 130, 100).tolist()]
+    for problem in list(PROBLEMS.values())[:5]:
+        (model, call), terms = problem.objects(), keys_of(problem.contract)
+        strip = [sf.Option(**terms | {"strike": k}) for k in np.linspace(70, 130, 100).tolist()]
         priced = (partial(sf.price, model, each, tolerance=10.0**-digits) for each in (call, strip))
         times.append([timed(each)[1] for each in priced])
     return {"seconds": np.sum(times), "ratios": [many / one for one, many in times]}
@@ -49,7 +47,8 @@ def cir3(_: int) -> dict[str, Any]:
     )
     u = sf.solve(sde, 1.0, sf.TensorMesh(*[sf.axis(0, 1, 16)] * 3), maturity=5, flows="auto")
     assert u.statistics.unknowns == 65**3
-    exact = np.exp(sum(a - 0.02 * b for a, b in (cir_bond_terms(*each, 5.0) for each in factors)))
+    kappa, theta, sigma = np.transpose(factors)
+    exact = Cir(r0=[0.02] * 3, kappa=kappa, theta=theta, sigma=sigma).discount(5.0)
     return {"seconds": u.statistics.seconds, "error": abs(u([0.02] * 3) - exact)}
 
 
@@ -70,7 +69,7 @@ def book(count: int) -> dict[str, Any]:
 
 
 def barriers(count: int) -> dict[str, Any]:
-    terms = CALL.model_dump(include={"type", "strike", "maturity"})
+    terms = {"type": "call", "strike": 100, "maturity": 1}
     contracts = [sf.Option(**terms, upper_barrier=at) for at in np.linspace(110, 200, count)]
     return _wall_time(sf.BlackScholes(spot=100, vol=0.2, rate=0.03), contracts)
 
@@ -83,13 +82,10 @@ def _wall_time(model: Any, contracts: list[Any]) -> dict[str, Any]:
 
 
 def heston(cells: int) -> dict[str, Any]:
-    """A single level of the pricer, without the others that its error estimate would add."""
-    priced = admitted(HESTON, [CALL], None, (), None)
-    rungs = priced.refinement([0], MPI.COMM_SELF, Recorder()).rungs
-    level = replace(rungs.task.second_level(1e-7), degree=6)
-    rungs.solve(replace(level, cells=(1,)))
-    rung = rungs.solve(replace(level, cells=(cells,)))
-    return {"seconds": rung.seconds, "dofs": rung.discretisation["unknowns"]}
+    """A mesh of this many cells along each axis. The automatic solve beside it is tiny."""
+    sf.price(HESTON, CALL, tolerance=0.1)
+    result = sf.price(HESTON, CALL, solver=sf.Solver(tolerance=1.0, degree=6, cells=cells))
+    return {"seconds": result.seconds, "dofs": result.discretisation["unknowns"]}
 
 
 if __name__ == "__main__":
