@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import is_dataclass
+from datetime import date
 from functools import cache
 from itertools import pairwise
 from typing import Annotated, Any
@@ -21,11 +22,15 @@ from pydantic import (
     GetPydanticSchema,
     TypeAdapter,
     ValidationError,
+    WrapValidator,
 )
 from pydantic_core import ErrorDetails, core_schema
 
 from splitfem._arrays import Array
 from splitfem._errors import InputError
+from splitfem._market.conventions import day_count_name
+from splitfem._market.dates import Dated
+from splitfem._market.edge import checked_date, checked_time
 from splitfem._market.pieces import Pieces, Timed
 
 
@@ -46,6 +51,7 @@ def _folded(value: Any) -> Any:
 FOLDED = BeforeValidator(_folded)
 NUMERIC = BeforeValidator(_not_boolean)
 LISTED = BeforeValidator(_as_sequence)
+_DATED = WrapValidator(checked_time)
 
 # The bounds are far outside any market. They catch slips such as 5 for 5%, and keep floats finite.
 Number = Annotated[float, Field(ge=-1e15, le=1e15), NUMERIC]
@@ -55,8 +61,8 @@ Rate = Annotated[float, Field(ge=-1, le=2), NUMERIC]
 Volatility = Annotated[float, Field(ge=0, le=10), NUMERIC]
 Reversion = Annotated[float, Field(ge=-2, le=1000), NUMERIC]
 Correlation = Annotated[float, Field(ge=-1, le=1), NUMERIC]
-Time = Annotated[float, Field(ge=0, le=200), NUMERIC]
-Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC]
+Time = Annotated[float, Field(ge=0, le=200), NUMERIC, _DATED]
+Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC, _DATED]
 Count = Annotated[int, Field(ge=1), NUMERIC]
 
 type Numbers = float | Sequence[float] | Array
@@ -114,6 +120,9 @@ def timed(kind: Any) -> GetPydanticSchema:
     return checked_by(validate)
 
 
+# Both may also be QuantLib's objects, and a date NumPy's or pandas'.
+Day = Annotated[Any, checked_by(checked_date)]
+DayCount = Annotated[Any, checked_by(day_count_name)]
 RateCurve = Annotated[Pairs, stored_as(points_of(Rate))]
 TimedRate = Annotated[Timed, timed(Rate)]
 TimedVolatility = Annotated[Timed, timed(Volatility)]
@@ -138,6 +147,8 @@ def plain(value: Any) -> Any:
         return [plain(entry) for entry in value]
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, (date, Dated)):
+        return str(checked_date(value))
     return plain(vars(value)) if is_dataclass(value) else value
 
 
@@ -160,14 +171,21 @@ class Spec(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __init__(self, /, **keys: Any) -> None:
+        self._take(keys)
+
+    def _take(self, keys: dict[str, Any]) -> None:
+        self._check(keys)
+
+    def _check(self, keys: dict[str, Any], comparable: Callable[[], bool] = lambda: True) -> None:
+        """`comparable` says, once the keys are read, if they may be checked against one another."""
         try:
             super().__init__(**keys)
         except ValidationError as error:
             problems = _key_problems(type(self), keys, error.errors())
             partial = sketch(type(self), keys)
-            problems += provable(partial._problems(), partial)
+            problems += provable(partial._problems(), partial) if comparable() else []
             raise Invalid(type(self).__name__, problems) from None
-        if problems := list(self._problems()):
+        if comparable() and (problems := list(self._problems())):
             raise Invalid(type(self).__name__, problems)
 
     def __repr_args__(self) -> Iterable[tuple[str, Any]]:
@@ -274,7 +292,7 @@ def _explained(error: ErrorDetails, keys: Collection[str]) -> str:
         return f"unknown key; {suggestion(key, keys)}"
     if fault == "missing" and len(error["loc"]) == 1:
         return "this key is missing"
-    shown = reprlib.repr(given)
+    shown = plain(given) if type(given) in (date, Dated) else reprlib.repr(given)
     if fault == "literal_error":
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return f"{shown} is unknown; {suggestion(given if isinstance(given, str) else '', choices)}"

@@ -62,7 +62,9 @@ def _read(flags: Namespace, ranks: int) -> Book:
         greeks = checked_greeks(flags.greeks)
     except InputError as error:
         reading.refuse("argument --greeks", str(error))
-    job = price_input.read_job(flags, reading, price_flags.solver_settings(flags), ranks)
+    job = price_input.read_job(
+        flags, reading, price_flags.solver_settings(flags), ranks, varied=True
+    )
 
     # These create folders, so they wait until the job is known to be good.
     if flags.output is not None:

@@ -67,14 +67,27 @@ def start_reading(flags: Namespace) -> Reading:
     return reading
 
 
-def read_job(flags: Namespace, reading: Reading, settings: Mapping[str, Any], ranks: int) -> Job:
+def read_job(
+    flags: Namespace,
+    reading: Reading,
+    settings: Mapping[str, Any],
+    ranks: int,
+    *,
+    varied: bool = False,
+) -> Job:
     """Print how the files were read and the notes on them, and raise if there was a problem."""
     files = {key: {"file": path} if (path := getattr(flags, key)) else {} for key in FILES}
     for key in _CURVE_OPTIONS:
         if (value := getattr(flags, f"curve_{key}")) is not None:
             files["curve"][key] = value
     job = assemble_job(
-        flags.job, reading, books=flags.contracts, files=files, settings=settings, ranks=ranks
+        flags.job,
+        reading,
+        books=flags.contracts,
+        files=files,
+        settings=settings,
+        ranks=ranks,
+        varied=varied,
     )
     for account in reading.accounts:
         runner.note(f"read {account}")

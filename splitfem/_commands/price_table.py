@@ -17,6 +17,10 @@ def table(results: Sequence[Result]) -> str:
         _aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
         _aligned("error", [_estimate(each.error_estimate) for each in results]),
     ]
+    if any(each.accrued_interest for each in results):
+        for name, key in (("clean", "clean_price"), ("accrued", "accrued_interest")):
+            cells = [rounded(getattr(each, key), each.error_estimate) for each in results]
+            columns.append(_aligned(name, cells))
     for name in dict.fromkeys(name for values, _ in greeks for name in values):
         cells = [rounded(values.get(name), errors.get(name)) for values, errors in greeks]
         columns.append(_aligned(name, cells))

@@ -1,21 +1,25 @@
 """Zero-coupon, coupon and callable bonds, and options on zero-coupon bonds."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal
+from datetime import date
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from splitfem._contracts.contract import BuiltInContract, late_dates
-from splitfem._contracts.payments import Frequency, on_schedule, payment_dates, periods
+from splitfem._contracts.coupons import Coupons, CouponsByDates, CouponsInYears
+from splitfem._contracts.legs import Scheduled
+from splitfem._contracts.payments import Frequency, periods
+from splitfem._market.conventions import ICMA
+from splitfem._market.dates import Dated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Ramp, Rule, Schedule
-from splitfem._spec import FOLDED, Amount, Maturity, Pairs, Positive, Rate, Time, stored_as
+from splitfem._spec import FOLDED, Amount, Day, Maturity, Pairs, Positive, Rate, Time, stored_as
 
 
-class Bond(BuiltInContract):
+class Bond(Scheduled):
     """Pays `face` at the maturity, and face · coupon / frequency on dates counted back from it.
 
     The price includes accrued interest.
@@ -23,6 +27,7 @@ class Bond(BuiltInContract):
 
     kind: ClassVar[str] = "bond"
     _family: ClassVar[str] = "rates"
+    _usual_rule: ClassVar[str] = "following"
 
     face: Positive = Field(default=1.0, description="The amount repaid.")
     coupon: Rate = Field(default=0.0, description="The yearly coupon, as a simple rate.")
@@ -32,8 +37,17 @@ class Bond(BuiltInContract):
         description="(time, price) pairs. The issuer may then redeem at that price plus accrued "
         "interest, after paying any coupon of that date.",
     )
+    issue_date: Day | None = Field(
+        default=None, description="With dates: when interest begins to accrue, if that matters."
+    )
+    adjusted: bool = Field(
+        default=False, description="With dates: whether periods move with their payments."
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
+        yield from super()._problems()
+        if isinstance(end := self.maturity, Dated) and (self.issue_date or date.min) >= end.day:
+            yield "issue_date", f"{self.issue_date} is not before the maturity {end.day}"
         times = [time for time, _ in self.call_schedule]
         yield from late_dates("call_schedule", times, self.maturity, "maturity")
         if len(set(times)) < len(times):
@@ -43,39 +57,44 @@ class Bond(BuiltInContract):
         coupons = periods(0, self.maturity, self.frequency) if self.coupon else 1
         return coupons + len(self.call_schedule)
 
-    def schedule(self, today: Market) -> Schedule:
-        dates = payment_dates(0, self.maturity, self.frequency)
-        listed, amount = dates.tolist(), self.face * self.coupon / self.frequency
+    def _coupons(self) -> Coupons:
+        if not isinstance(self.maturity, Dated):
+            return CouponsInYears(self.maturity, self.frequency)
+        leg = self._leg(self.frequency, self.day_count or ICMA, self.adjusted)
+        return CouponsByDates(self.maturity, leg, self.issue_date, pays=bool(self.coupon))
 
-        def call(time: float, price: float) -> Rule:
-            elapsed = 1 - (listed[bisect_left(listed, time)] - time) * self.frequency
-            cost = price + amount * (0.0 if elapsed > 1 - 1e-9 else max(elapsed, 0.0))
+    def _accrued_interest(self) -> float:
+        return self.face * self.coupon * self._coupons().accrued(0.0) if self.coupon else 0.0
+
+    def schedule(self, today: Market) -> Schedule:
+        coupons, yearly = self._coupons(), self.face * self.coupon
+        *earlier, (end, last) = zip(coupons.times, coupons.fractions, strict=True)
+
+        def call(cost: float) -> Rule:
             return lambda _, alive: np.minimum(alive, cost)
 
-        def coupon(_: Market, alive: Any) -> Any:
-            return alive + amount
+        def coupon(amount: float) -> Rule:
+            return lambda _, alive: alive + amount
 
-        calls = {
-            on_schedule(time, dates, self.frequency): price for time, price in self.call_schedule
-        }
-        redemption = min(self.face, calls.pop(self.maturity, self.face))
-        events: list[tuple[float, Rule]] = [(time, coupon) for time in listed[:-1] if amount]
-        events += [(time, call(time, price)) for time, price in calls.items()]
+        events = [(time, coupon(yearly * fraction)) for time, fraction in earlier if yearly]
+        redemption = self.face
+        for time, price in self.call_schedule:
+            if (paid := coupons.settled(min(time, self.maturity))) == end:
+                redemption = min(redemption, price)
+            else:
+                events.append((paid, call(price + yearly * coupons.accrued(time))))
         return Schedule(
-            maturity=self.maturity,
-            payoff=lambda _: redemption + amount,
-            size=self.face,
-            events=events,
+            maturity=end, payoff=lambda _: redemption + yearly * last, size=self.face, events=events
         )
 
     def _bounds(self, today: Market) -> tuple[float, float]:
         """No call makes it worth more than its payments."""
         if today.dynamics.bonds is None or self.coupon < 0:
             return -math.inf if self.coupon < 0 else 0.0, math.inf
-        dates = payment_dates(0, self.maturity, self.frequency)
-        return 0.0, self.face * today.bonds(
-            dates, self.coupon / self.frequency + (dates == dates[-1])
-        )
+        coupons = self._coupons()
+        amounts = self.coupon * np.array(coupons.fractions)
+        amounts[-1] += 1
+        return 0.0, self.face * today.bonds(coupons.times, amounts)
 
 
 class BondOption(BuiltInContract):
@@ -86,7 +105,7 @@ class BondOption(BuiltInContract):
 
     type: Annotated[Literal["call", "put"], FOLDED] = Field(description="`call` or `put`.")
     strike: Amount = Field(description="In the units of `face`.")
-    bond_maturity: Maturity = Field(description="When the bond pays, in years from today.")
+    bond_maturity: Maturity = Field(description="When the bond pays.")
     face: Positive = Field(default=1.0, description="What the bond pays.")
 
     def _problems(self) -> Iterator[tuple[str, str]]:

@@ -1,20 +1,23 @@
 """Caps and floors."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from splitfem._arrays import Array
-from splitfem._contracts.contract import BuiltInContract
-from splitfem._contracts.payments import Frequency, floating_growth, payment_dates, periods
+from splitfem._contracts.legs import BusinessDays, Periods, Scheduled
+from splitfem._contracts.payments import Frequency, floating_growth, periods
+from splitfem._errors import InputError
+from splitfem._market.conventions import ACTUAL_360
+from splitfem._market.dates import Dated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Rule, Schedule
 from splitfem._spec import Positive, Rate, Time
 
 
-class _Strip(BuiltInContract):
+class _Strip(Scheduled):
     _family: ClassVar[str] = "bonds"
     _side: ClassVar[float]
 
@@ -24,31 +27,47 @@ class _Strip(BuiltInContract):
     )
     frequency: Frequency = Field(default=1.0, description="Periods per year.")
     notional: Positive = Field(default=1.0, description="The amount on which interest is paid.")
+    settlement_days: BusinessDays = Field(
+        default=0, description="With dates: business days from a rate's fixing to its period."
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
+        yield from super()._problems()
         if self.start >= self.maturity:
             yield "start", f"{self.start:g} is not before the maturity {self.maturity:g}"
 
     def _dates(self) -> int:
         return periods(self.start, self.maturity, self.frequency)
 
-    def _legs(self, today: Market) -> tuple[Array, Array, Array, Array]:
-        """Once its rate is fixed, a period exchanges an amount at its reset for one at its end."""
-        ends = payment_dates(self.start, self.maturity, self.frequency)
-        resets = np.append(self.start, ends[:-1])
-        return resets, floating_growth(today, resets, ends), ends, 1 + self.strike * (ends - resets)
+    def _periods(self) -> tuple[Array, Periods]:
+        """With the times at which their rates are fixed."""
+        if not isinstance(end := self.maturity, Dated):
+            in_years = Periods.in_years(self.start, end, self.frequency)
+            return in_years.starts, in_years
+        leg, clock = self._leg(self.frequency, self.day_count or ACTUAL_360), end.clock
+        start, lag = clock.day(self.start), self.settlement_days
+        if self.start == 0 and not isinstance(self.start, Dated):
+            start = leg.advanced(start, lag)
+        by_dates = Periods.by_dates(leg, start, end)
+        fixings = [leg.advanced(period.start, -lag) for period in leg.periods(start, end.day)]
+        if fixings[0] < clock.day(0.0):
+            raise InputError(f"its first rate was fixed on {fixings[0]}; let it `start` later")
+        return np.array([clock.years(day) for day in fixings]), by_dates
+
+    def _legs(self, today: Market) -> tuple[Array, Array, Array, Array, Array]:
+        """Once its rate is fixed, a period exchanges an amount at its start for one at its end."""
+        fixings, (starts, ends, fractions) = self._periods()
+        floating = floating_growth(today, starts, ends)
+        return fixings, starts, floating, ends, 1 + self.strike * fractions
 
     def schedule(self, today: Market) -> Schedule:
-        def caplet(floating: float, end: float, fixed: float) -> Rule:
-            size = self._side * self.notional
-
-            def add(market: Market, rest: Any) -> Any:
-                return np.maximum(size * (floating - market.bonds(end, fixed)), 0) + rest
-
-            return add
+        def caplet(start: float, floating: float, end: float, fixed: float) -> Rule:
+            times = np.array([start, end])
+            amounts = self._side * self.notional * np.array([floating, -fixed])
+            return lambda market, rest: np.maximum(market.bonds(times, amounts), 0) + rest
 
         legs = zip(*(each.tolist() for each in self._legs(today)), strict=True)
-        *events, (last, add_last) = [(reset, caplet(*others)) for reset, *others in legs]
+        *events, (last, add_last) = [(fixing, caplet(*others)) for fixing, *others in legs]
         return Schedule(
             maturity=last,
             payoff=lambda market: add_last(market, 0.0),
@@ -57,8 +76,8 @@ class _Strip(BuiltInContract):
         )
 
     def _bounds(self, today: Market) -> tuple[float, float]:
-        resets, floating, ends, fixed = self._legs(today)
-        legs = [self.notional * today.bonds(*leg) for leg in ((resets, floating), (ends, fixed))]
+        _, starts, floating, ends, fixed = self._legs(today)
+        legs = [self.notional * today.bonds(*leg) for leg in ((starts, floating), (ends, fixed))]
         received, paid = legs if self._side > 0 else legs[::-1]
         return max(received - paid, 0.0), max(received, 0.0) + max(-paid, 0.0)
 

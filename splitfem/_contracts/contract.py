@@ -3,17 +3,21 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from datetime import timedelta
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, WrapValidator
 
 from splitfem._arrays import Array
+from splitfem._market.dates import Clock, Dated
+from splitfem._market.edge import EDGE, as_stated, counting_by, dates_in, without_past
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import FOLDED, LISTED, Maturity, Number, Spec, Time, one_message, stored_as
 
 # Dates closer than this many years are one date.
 SAME_DATE = 1e-9
+_NO_TIMES = ("id", "issue_date")
 
 type Times = Sequence[float] | Array
 
@@ -33,20 +37,55 @@ class BuiltInContract(Spec):
     kind: ClassVar[str]
     # `assets` or `rates` if only models of that family make sense.
     _family: ClassVar[str | None] = None
+    # Lists of rights, which simply end when their date has passed.
+    _lapsing: ClassVar[tuple[str, ...]] = (
+        "exercise",
+        "call_schedule",
+        "put_schedule",
+        "call_periods",
+    )
 
     id: Annotated[str | int | None, stored_as(Annotated[str | None, BeforeValidator(_as_text)])] = (
         Field(default=None, description="A name, which its result carries.")
     )
-    maturity: Maturity = Field(description="In years from today.")
+    maturity: Maturity = Field(description="In years from today, or a date.")
     quote: Number | None = Field(default=None, description="Its market price. Pricing ignores it.")
 
     @abstractmethod
     def schedule(self, today: Market) -> Schedule:
         """What the contract pays, and when."""
 
+    def _take(self, keys: dict[str, Any]) -> None:
+        """Without a model's clock, dates are checked by a stand-in and then kept as dates."""
+        if (edge := EDGE.get()) is not None:
+            today = edge.clock.valuation_date
+            self._check(without_past(keys, self._lapsing, today) if today else keys)
+            return
+        keys = {key: list(v) if isinstance(v, Iterator) else v for key, v in keys.items()}
+        days = dates_in(value for key, value in keys.items() if key not in _NO_TIMES)
+        if all(isinstance(day, Dated) for day in days):
+            self._check(keys)
+            return
+        with counting_by(Clock(min(map(as_stated, days)) - timedelta(1))) as edge:
+            self._check(keys, comparable=lambda: not edge.saw_years)
+        vars(self).update({key: as_stated(value) for key, value in self})
+
+    def _counted_by(self, clock: Clock) -> Self:
+        """With its dates as the years of a model."""
+        days = dates_in(value for key, value in vars(self).items() if key not in _NO_TIMES)
+        dated = clock.valuation_date is not None
+        if all(isinstance(day, Dated) and (day.clock == clock or not dated) for day in days):
+            return self
+        with counting_by(clock):
+            return type(self)(**{key: getattr(self, key) for key in self.model_fields_set})
+
     def _bounds(self, today: Market) -> tuple[float, float]:
         """The least and the most that it can be worth without arbitrage."""
         return -math.inf, math.inf
+
+    def _accrued_interest(self) -> float | None:
+        """What its price holds of the next coupon, if it is quoted without that."""
+        return None
 
     def _dates(self) -> int:
         """The length of the schedule, without building it."""

@@ -9,7 +9,6 @@ from splitfem._files.cells import Column
 from splitfem._files.chains import PRICES, Chain
 from splitfem._files.defaults import supply
 from splitfem._files.headings import book_columns, column_for, keys_in_use, nearly
-from splitfem._files.kinds import CONTRACTS
 from splitfem._files.names import listed, spelt
 from splitfem._files.reading import Reading
 from splitfem._files.records import Record
@@ -94,7 +93,7 @@ def take_quote(record: Record) -> None:
         quote = float(f"{(bid + ask) / 2:.15g}") if ask and bid <= ask else None
     if quote is None and last:
         quote = last
-    if quote is not None and "quote" in CONTRACTS["option"].model_fields:
+    if quote is not None:
         record.keys["quote"] = quote
 
 

@@ -2,10 +2,12 @@
 
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from splitfem._contracts.contract import BuiltInContract
-from splitfem._files import chain_books, chains, overrides
+from splitfem._contracts.legs import CONVENTIONS
+from splitfem._files import chain_books, chains, days, overrides
 from splitfem._files.cells import Column, note_ignored, read_records
 from splitfem._files.defaults import supply
 from splitfem._files.headings import (
@@ -23,6 +25,8 @@ from splitfem._files.reading import Reading
 from splitfem._files.records import Record
 from splitfem._files.series import find_column
 from splitfem._files.sheet import Layout, Sheet, read_sheet
+from splitfem._market.dates import Clock
+from splitfem._market.edge import counting_by
 
 
 def contract_records(
@@ -58,6 +62,8 @@ def _book(sheet: Sheet, model_keys: Collection[str] | None, reading: Reading) ->
     kind = find_column("kind", ["kind"], sheet.headings)
     kinds = [*(sheet.filled(kind.place) if kind else ()), reading.defaults.get("kind", "")]
     in_use = keys_in_use(kinds)
+    if not _has_dates(sheet, reading):  # Then `Calendar` or `Issue Date` is an extra column.
+        in_use = [key for key in in_use if key not in CONVENTIONS]
     varied = overrides.columns(sheet, in_use, model_keys, reading)
     quoted = chain_books.bid_and_ask(sheet)
     taken = [column.place for column in varied + quoted]
@@ -96,6 +102,13 @@ def _book(sheet: Sheet, model_keys: Collection[str] | None, reading: Reading) ->
     return records
 
 
+def _has_dates(sheet: Sheet, reading: Reading) -> bool:
+    cells = [reading.defaults.get("maturity", "")]
+    if column := find_column("maturity", ["maturity"], sheet.headings):
+        cells += sheet.filled(column.place)
+    return bool(reading.clock.valuation_date) or any(map(days.readings, set(cells)))
+
+
 def _supplied(record: Record, reading: Reading) -> list[Column]:
     """A default holds for the rows whose kind has its key."""
     if not reading.defaults:
@@ -111,18 +124,19 @@ def _check_foreign_cells(record: Record) -> None:
         return
     own = {"kind", *CONTRACTS[kind].model_fields}
     for key in [key for key in record.keys if key not in own]:
-        if key == "quote":
-            del record.keys[key]
-        elif key == "exercise" and kind != "bond" and folded(str(record.keys[key])) == "european":
+        if key == "exercise" and kind != "bond" and folded(str(record.keys[key])) == "european":
             del record.keys[key]  # True of a digital or a cap, if needless.
         elif record.spoilt.get(key, "") is not None:
             record.spoil(key, f"the kind `{kind}` has no such key; leave the cell blank")
 
 
 def built_contracts(
-    records: Sequence[Record], reading: Reading
+    records: Sequence[Record], reading: Reading, clock: Clock | None
 ) -> Iterator[tuple[Record, BuiltInContract]]:
-    """Records of a known kind with their contracts. A missing id becomes `contract-<place>`."""
+    """Records of a known kind with their contracts. A missing id becomes `contract-<place>`.
+
+    Without a `clock` their dates stay dates, for a model to count later.
+    """
     names = [_given_id(record) for record in records]
     taken, first = set(names), dict[str, str]()
     for place, (record, name) in enumerate(zip(records, names, strict=True), start=1):
@@ -140,7 +154,9 @@ def built_contracts(
         if name is not None:
             record.keys[_id_key(record)] = name
         if kind := record.take_kind(CONTRACTS, reading):
-            yield record, record.build(kind, reading)
+            with counting_by(clock) if clock else nullcontext():
+                contract = record.build(kind, reading)
+            yield record, contract
 
 
 def _id_key(record: Record) -> str:

@@ -17,6 +17,11 @@ from splitfem._market.dates import Clock
 # The parser's memory grows with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"^[^#\n]*?(?:\.[^.,=#\n]++){100}", re.MULTILINE)
 
+# These hold names and formulas, in which `SN` is no tenor.
+_TEXTS = ("id", "drift", "diffusion", "discount", "payoff", "leverage")
+# As in a list with a curve for each asset.
+_DEEPEST = 3
+
 # Advice for a line that the parser has refused, by what it looks like.
 _SLIPS = {
     r"^[^\"']*\d ?%": 'write a percentage in quotes, as "5%"',
@@ -55,18 +60,20 @@ def percentages(table: dict[str, Any]) -> set[str]:
 
 
 def _value(key: str, value: Any, clock: Clock) -> Any:
-    if folded(key) == "id":
+    if folded(key) in _TEXTS:
         return value
-    if isinstance(value, dict) and "values" in value:  # A parameter that changes with time.
-        return {part: _entry(value[part], part in TIMES, clock) for part in value}
     return _entry(value, spelt(key, TIMES) is not None, clock)
 
 
 def _entry(value: Any, is_time: bool, clock: Clock, depth: int = 0) -> Any:
-    if isinstance(value, list) and depth < 2:  # No key goes deeper than a matrix.
-        last = len(value) - 1
+    if depth > _DEEPEST:
+        return value
+    if isinstance(value, dict) and "file" not in value:  # Pieces, or a user's names, which stay.
+        return {name: _entry(value[name], name == "times", clock, depth + 1) for name in value}
+    if isinstance(value, list):
+        last = len(value) - 1  # A row of a table has its times first.
         return [
-            _entry(entry, is_time or (depth == 1 and place < last), clock, depth + 1)
+            _entry(entry, is_time or (depth > 0 and place < last), clock, depth + 1)
             for place, entry in enumerate(value)
         ]
     if isinstance(value, int) and abs(value) >= 2**63:  # TOML's limit, which tomllib lacks.

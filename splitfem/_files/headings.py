@@ -14,6 +14,8 @@ from splitfem._files.units import SCALES, TIMES, without_unit
 KEYS = ["kind", *dict.fromkeys(key for kind in CONTRACTS.values() for key in kind.model_fields)]
 REQUIRED = ("kind", "maturity")
 
+_TRIPLES = ("call_periods",)
+
 # A cell under one of these is a term of the contract, even in a book whose kinds lack the key.
 # Other keys, such as `spread` or `calendar`, are then everyday words.
 _TERMS = {
@@ -50,9 +52,11 @@ def is_header(cells: list[str]) -> bool:
 def column_for(key: str, place: int, unit: str = "") -> Column:
     """With the parser that the key's type asks for."""
     found = shape(key, *CONTRACTS.values())
-    parser: numerals.Parser | None = numerals.number if found.depths else None
-    if 2 in found.depths:
-        parser = numerals.triples if found.width == 3 else numerals.pairs
+    parser: numerals.Parser | None = numerals.number
+    if key == "id" or found.formula or not (found.depths or key in TIMES):
+        parser = None
+    elif 2 in found.depths:
+        parser = numerals.triples if key in _TRIPLES else numerals.pairs
     elif 1 in found.depths:
         parser = numerals.numbers
     return Column(key, place, parser, unit, keywords=found.words, optional=key == "quote")

@@ -14,7 +14,7 @@ from splitfem._files.document import percentages, read_document, with_numbers
 from splitfem._files.headings import KEYS
 from splitfem._files.kinds import MODELS
 from splitfem._files.market import ousted, read_files
-from splitfem._files.names import folded, spelt
+from splitfem._files.names import folded, listed, spelt
 from splitfem._files.overrides import scalar_keys
 from splitfem._files.reading import Reading
 from splitfem._files.records import Record
@@ -53,8 +53,12 @@ def assemble_job(
     files: Mapping[str, Mapping[str, Any]] | None = None,
     settings: Mapping[str, Any] | None = None,
     ranks: int = 1,
+    varied: bool = False,
 ) -> Job | None:
-    """The job with what the command's flags add. It is sound only if `reading` has no problems."""
+    """The job with what the command's flags add. It is sound only if `reading` has no problems.
+
+    `varied` says that the caller heeds `Job.models`. Otherwise a row that would vary it is refused.
+    """
     top = _top_level(path, reading)
     files = {**(files or {}), **({"curve": {"file": curve}} if curve else {})}
     model_record = _model_table(top["model"], f"{path}: model", reading) if "model" in top else None
@@ -76,12 +80,16 @@ def assemble_job(
     records = _listed_contracts(top.get("contracts", []), path, reading)
     scalars = [] if model is None else scalar_keys(type(model))
     records += [record for book in books for record in contract_records(book, reading, scalars)]
-    built = built_contracts(records, reading)
+    built = built_contracts(records, reading, reading.clock)
     if model is None or model_record is None:
         list(built)  # Their own problems are reported all the same.
         return None
     job, variants = Job(model, [], solver), dict[tuple[Any, ...], BuiltInModel | None]({(): model})
     for record, contract in built:
+        if record.overrides and not varied:
+            names = listed(record.overrides)
+            text = f"{names} would replace the model's for this row, which only `price` can do"
+            reading.refuse(record.where, f"{text}; rename or ignore the column", topic="varied")
         change = tuple(record.overrides.items()) if model_record.valid else ()
         if change not in variants:
             variants[change] = _varied(model_record, type(model), record, reading)
@@ -181,7 +189,9 @@ def _model(
     return record.build(kind, reading)
 
 
-def _varied(base: Record, kind: type[BuiltInModel], row: Record, reading: Reading) -> BuiltInModel | None:
+def _varied(
+    base: Record, kind: type[BuiltInModel], row: Record, reading: Reading
+) -> BuiltInModel | None:
     """The model with a row's keys in place of its own, or None after a problem."""
     keys = base.keys
     for key in row.overrides:

@@ -17,6 +17,7 @@ from splitfem._pricing.book import Book
 from splitfem._pricing.results import Result, flat_columns
 from splitfem._runtime.storage import replacing, require_writable_file
 from splitfem._runtime.versions import library_versions
+from splitfem._spec import plain
 
 VERSION = 1
 
@@ -92,9 +93,10 @@ def _provenance(book: Book) -> dict[str, Any]:
     }
 
 
-def _keys(spec: BuiltInModel | BuiltInContract) -> dict[str, Any]:
+def _keys(spec: object) -> dict[str, Any]:
     """As a job file would give them, with the defaults filled in."""
-    return {"kind": spec.kind} | {key: value for key, value in spec if value is not None}
+    assert isinstance(spec, (BuiltInModel, BuiltInContract))  # A job has no others.
+    return {"kind": spec.kind} | {key: plain(value) for key, value in spec if value is not None}
 
 
 def _json(value: Any) -> str:

@@ -16,6 +16,7 @@ from splitfem._files.units import SCALES, without_unit
 from splitfem._models.model import BuiltInModel
 
 _PREFIX = "model "
+_VOLATILITIES = ("vol", "leverage")
 _GREEKS = ("delta", "gamma", "vega")
 # To ignore one of these in silence would suggest that it had been used.
 _OTHER_NAMES = {"volatility": "vol", "sigma": "vol", "spotprice": "spot", "riskfreerate": "rate"}
@@ -23,14 +24,19 @@ _OTHER_NAMES = {"volatility": "vol", "sigma": "vol", "spotprice": "spot", "riskf
 
 def scalar_keys(kind: type[BuiltInModel]) -> list[str]:
     """Those that take one number. A list with an entry per asset or factor does too."""
-    return [key for key in kind.model_fields if shape(key, kind).depths & {0, 1}]
+    shapes = {key: shape(key, kind) for key in kind.model_fields}
+    keys = [key for key, found in shapes.items() if found.depths & {0, 1}]
+    # The formula of a coefficient or of what options see is no number that a row could vary.
+    return [key for key in keys if key in _VOLATILITIES or not shapes[key].formula]
 
 
 def columns(
     sheet: Sheet, in_use: Collection[str], model_keys: Collection[str] | None, reading: Reading
 ) -> list[Column]:
     """`in_use` are the contracts' keys, which come first. Without a model, there are only notes."""
-    keys = model_keys or {key for kind in MODELS.values() for key in scalar_keys(kind)}
+    keys = model_keys
+    if keys is None:
+        keys = {key for kind in MODELS.values() for key in scalar_keys(kind)}
     absent = [key for key in in_use if not any(spelt(each, [key]) for each in sheet.headings)]
     found: dict[str, Column] = {}
     for place, heading in enumerate(sheet.headings):

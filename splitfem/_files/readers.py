@@ -52,7 +52,8 @@ def read_job(
         strict: Whether a doubtful input is an error, and not a warning.
     """
     reading = _reading(decimal, encoding, max_file_size, **options)
-    return reading.result(assemble_job(Path(path), reading, books=[Path(each) for each in books]))
+    paths = [Path(each) for each in books]
+    return reading.result(assemble_job(Path(path), reading, books=paths, varied=True))
 
 
 def read_contracts(
@@ -66,7 +67,8 @@ def read_contracts(
     """The contracts of a book or an option chain. Options are as in `read_job`."""
     reading = _reading(decimal, encoding, max_file_size, **options)
     records = contract_records(Path(path), reading, None)
-    return reading.result([contract for _, contract in built_contracts(records, reading)])
+    clock = reading.clock if reading.clock.valuation_date else None
+    return reading.result([contract for _, contract in built_contracts(records, reading, clock)])
 
 
 def read_curve(

@@ -9,6 +9,7 @@ from typing import Any
 from splitfem._files.names import spelt
 from splitfem._files.reading import Reading
 from splitfem._files.units import doubts
+from splitfem._market.dates import NEEDS_VALUATION_DATE
 from splitfem._spec import Invalid, Spec, sketch, suggestion
 
 
@@ -41,8 +42,11 @@ class Record:
     def refuse(self, problems: Iterable[tuple[str, str]], reading: Reading) -> None:
         for key, text in problems:
             own = f"{self.where}: {self.label}{key}" if key else self.where
-            origin = self.origins.get(key)  # One flag may be at fault in every row.
-            reading.refuse(origin or own, text, f"{origin}: {text}" if origin else "")
+            origin = self.origins.get(key)
+            topic = f"{origin}: {text}" if origin else ""  # One cause may spoil every row.
+            reading.refuse(
+                origin or own, text, NEEDS_VALUATION_DATE if NEEDS_VALUATION_DATE in text else topic
+            )
 
     def respell(self, known: Collection[str], reading: Reading) -> None:
         """Give the keys their proper spelling."""

@@ -6,10 +6,11 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
+from splitfem._market.pieces import values_of
 from splitfem._spec import Spec
 
 # These take dates, and tenors such as 18M. So do the rows of a table, but for their last entry.
-TIMES = {"time", "start", "maturity", "bond_maturity", "swap_maturity"}
+TIMES = {"time", "start", "maturity", "bond_maturity", "swap_maturity", "issue_date"}
 TIMES |= {"exercise", "fixings", "monitoring", "observations", "times"}
 
 SCALES, LENGTHS = ("%", "bp"), ("years", "months", "weeks", "days")
@@ -30,7 +31,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 
-_RATES = {"rate", "r0", "rate_theta", "dividend_yield", "coupon"}
+_RATES = {"rate", "r0", "rate_theta", "dividend_yield", "coupon", "float_spread"}
 _SCHEDULES = ("call_schedule", "put_schedule", "call_periods")
 _PRICES = {"lower_barrier", "upper_barrier", "rebate", *_SCHEDULES}
 _STRUCK_AT_A_RATE = ("cap", "floor", "swaption")
@@ -58,7 +59,8 @@ def doubts(spec: Spec, percentages: Collection[str]) -> Iterator[tuple[str, str]
         elif key in _SCHEDULES:
             yield from ((key, text) for text in _per_hundred(value, getattr(spec, "face", 1.0)))
         elif key in _RATES or (key == "strike" and rate_strike):
-            entries = value if isinstance(value, tuple) else [value or 0.0]
+            listed = value if isinstance(value, tuple) else [value or 0.0]
+            entries = [entry for each in listed for entry in values_of(each)]
             if abs(rate := max(entries, key=abs)) >= _HIGH_RATE:
                 yield key, f'{rate:g} was read as {100 * rate:g}%; for {rate:g}%, write "{rate:g}%"'
 

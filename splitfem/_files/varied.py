@@ -27,6 +27,7 @@ class VariedBook(Book):
         *,
         recorder: Recorder | None = None,
         progress: Callable[[int, int], object] | None = None,
+        raising: bool = False,
     ) -> Results:
         done: dict[int, Result] = {}
 
@@ -37,7 +38,7 @@ class VariedBook(Book):
                     progress(min(shared + weight * (len(done) - shared + count), total), total)
 
             placed: Any = _Placed(recorder or Recorder(), places)
-            results = book.price(team, recorder=placed, progress=report)
+            results = book.price(team, recorder=placed, progress=report, raising=raising)
             done.update(zip(places, results, strict=True))
 
         # A model with too few contracts to occupy all ranks goes to one of them.
@@ -53,7 +54,7 @@ class VariedBook(Book):
                 work(*part, MPI.COMM_SELF, comm.size)
         for others in comm.allgather(done) if dealt else ():
             done |= others
-        return Results(done[place] for place in range(len(self.contracts)))
+        return Results([done[place] for place in range(len(self.contracts))])
 
 
 def parts(book: Book) -> list[tuple[list[int], Book]]:

@@ -55,7 +55,8 @@ def ql_date(day: date) -> Any:
 
 def day_count_name(given: Any) -> str:
     """The proper name of a day count, given any usual spelling or QuantLib's object."""
-    text = _name(given, "DayCounter")
+    if (text := _name(given, "DayCounter")) in _DAY_COUNTS:
+        return text
     for name, (_, _, *others) in _DAY_COUNTS.items():
         if _folded(text) in map(_folded, (name, *others)):
             return name

@@ -1,11 +1,12 @@
 """The periods of a leg of payments, by a calendar, a business-day rule and a day count."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
-from splitfem._errors import InputError
 from splitfem._market import conventions
 from splitfem._market.conventions import ql_date, quantlib
 from splitfem._market.dates import months_after
@@ -36,11 +37,18 @@ class Leg:
     adjusted: bool = True
     end_of_month: bool = False
 
+    @staticmethod
+    def has_whole_months(frequency: float) -> bool:
+        return abs(max(round(12 / frequency), 1) * frequency - 12) < 1e-3
+
     @property
     def months(self) -> int:
-        if (months := round(12 / self.frequency)) < 1 or abs(months * self.frequency - 12) > 1e-3:
-            raise InputError("with dates, a period must be whole months, as with 1, 2, 4 or 12")
-        return months
+        return round(12 / self.frequency)
+
+    def advanced(self, day: date, business_days: int) -> date:
+        """With 0 days, the next business day unless it is one."""
+        calendar = conventions.calendar(self.calendar)
+        return calendar.advance(ql_date(day), business_days, quantlib().Days).to_date()
 
     def moved(self, day: date) -> date:
         if self.calendar is None:
@@ -63,8 +71,10 @@ class Leg:
             self.end_of_month,
         )
 
-    def periods(self, start: date, end: date) -> list[Period]:
-        if self.adjusted and self.moved(start) >= self.moved(end):
+    # The cache keeps legs alive, but they are only a few names.
+    @lru_cache(maxsize=4096)  # noqa: B019
+    def periods(self, start: date, end: date) -> Sequence[Period]:
+        if start >= end or (self.adjusted and self.moved(start) >= self.moved(end)):
             return []
         schedule, periods = self.schedule(start, end), list[Period]()
         for first, last in pairwise(day.to_date() for day in schedule):

@@ -4,10 +4,21 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+<<<<<<< HEAD
 from splitfem._market.pieces import breakpoints, shifted
 from splitfem._protocols.dynamics import Dynamics, Model, Restated
+=======
+from pydantic import Field
+
+from splitfem._arrays import Coordinates
+from splitfem._market.edge import counting_by
+from splitfem._market.foreign import is_term_structure
+from splitfem._market.pieces import breakpoints, shifted
+from splitfem._models.dating import dated_keys
+from splitfem._protocols.dynamics import Dynamics, Model
+>>>>>>> 04d343c (wip)
 from splitfem._protocols.schedule import Schedule
-from splitfem._spec import Spec
+from splitfem._spec import Day, DayCount, Spec
 
 # Small changes, over which the error of a Greek is weighed against the tolerance.
 SPOT_MOVE, VOLATILITY_MOVE, RATE_MOVE = 0.01, 0.01, 0.001
@@ -24,6 +35,23 @@ class BuiltInModel(Spec):
     kind: ClassVar[str]
     # `assets` or `rates` if only such contracts make sense.
     _family: ClassVar[str | None] = None
+
+    valuation_date: Day | None = Field(
+        default=None, description="Today. With it, a date may stand wherever a time does."
+    )
+    day_count: DayCount | None = Field(
+        default=None, description="Turns dates into the model's years; by default Actual/365 Fixed."
+    )
+
+    def _take(self, keys: dict[str, Any]) -> None:
+        if keys.keys().isdisjoint(("valuation_date", "day_count")) and not any(
+            map(is_term_structure, keys.values())
+        ):
+            self._check(keys)
+            return
+        keys, clock = dated_keys(type(self), keys)
+        with counting_by(clock):
+            self._check(keys)
 
     @abstractmethod
     def dynamics(self) -> Dynamics:

@@ -6,7 +6,9 @@ from typing import Any, overload
 
 from mpi4py import MPI
 
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError
+from splitfem._market.edge import clock_of
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
@@ -89,10 +91,18 @@ def admitted(
         (f"solver {key}".strip(), text) for key, text in solver_problems(model, solver, ranks)
     ]
     today = Market(model.dynamics())
+    clock, contracts = clock_of(model), list(contracts)
     for place, contract in enumerate(contracts, start=1):
         if not callable(getattr(contract, "schedule", None)) or isinstance(contract, type):
             raise InputError(f"expected a contract such as Option(...), not {contract!r}")
-        for key, text in contract_problems(model, contract, solver, today):
+        try:
+            if isinstance(contract, BuiltInContract):
+                contracts[place - 1] = contract = contract._counted_by(clock)
+        except Invalid as error:
+            found = error.problems
+        else:
+            found = list(contract_problems(model, contract, solver, today))
+        for key, text in found:
             name = getattr(contract, "id", None) or place
             problems.append((f"contract {name}: {key}".removesuffix(": "), text))
     if problems:

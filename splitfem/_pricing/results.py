@@ -27,7 +27,11 @@ class Result:
         converged: Whether the price and its Greeks have reached the tolerance.
         discretisation: The path, scheme, degree, cells and steps behind the price. It is empty if
             nothing had to be solved.
+<<<<<<< HEAD
         details: What else the contract reports, such as a bond's clean price.
+=======
+        clean_price, accrued_interest: The two parts of a bond's price; None for other contracts.
+>>>>>>> 04d343c (wip)
     """
 
     id: str | None
@@ -40,7 +44,12 @@ class Result:
     discretisation: Mapping[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     message: str | None = None
+<<<<<<< HEAD
     details: Mapping[str, Greek] = field(default_factory=dict)
+=======
+    clean_price: float | None = None
+    accrued_interest: float | None = None
+>>>>>>> 04d343c (wip)
 
     def __repr__(self) -> str:
         parts = [] if self.id is None else [f"id={self.id!r}"]
@@ -84,7 +93,10 @@ def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
     ):
         for name in dict.fromkeys(name for row in rows for name in row):
             columns[name] = [row.get(name) for row in rows]
-    return columns | attributes("seconds", "message")
+    columns |= attributes("seconds", "message")
+    if any(result.accrued_interest is not None for result in results):
+        columns |= attributes("clean_price", "accrued_interest")
+    return columns
 
 
 def flat_greeks(greeks: Mapping[str, Greek], suffix: str = "") -> dict[str, float]:

@@ -136,7 +136,7 @@ def surface(
     book = admitted(model, [contract], tolerance, greeks, solver)
     with single_threaded(), np.errstate(all="ignore"):
         today = Market(model.dynamics())
-        refinement = book.refinement(today, [contract.schedule(today)])
+        refinement = book.refinement(today, [book.contracts[0].schedule(today)])
         levels = climb(refinement, MPI.COMM_SELF, Recorder(), 0, keep=True)
         results = book.results([0], refinement)
     if refinement.task.plan is None:
