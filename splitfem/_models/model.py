@@ -4,19 +4,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-<<<<<<< HEAD
-from splitfem._market.pieces import breakpoints, shifted
-from splitfem._protocols.dynamics import Dynamics, Model, Restated
-=======
 from pydantic import Field
 
-from splitfem._arrays import Coordinates
 from splitfem._market.edge import counting_by
 from splitfem._market.foreign import is_term_structure
 from splitfem._market.pieces import breakpoints, shifted
 from splitfem._models.dating import dated_keys
-from splitfem._protocols.dynamics import Dynamics, Model
->>>>>>> 04d343c (wip)
+from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import Day, DayCount, Spec
 

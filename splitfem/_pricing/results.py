@@ -27,11 +27,8 @@ class Result:
         converged: Whether the price and its Greeks have reached the tolerance.
         discretisation: The path, scheme, degree, cells and steps behind the price. It is empty if
             nothing had to be solved.
-<<<<<<< HEAD
         details: What else the contract reports, such as a bond's clean price.
-=======
         clean_price, accrued_interest: The two parts of a bond's price; None for other contracts.
->>>>>>> 04d343c (wip)
     """
 
     id: str | None
@@ -44,12 +41,9 @@ class Result:
     discretisation: Mapping[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     message: str | None = None
-<<<<<<< HEAD
     details: Mapping[str, Greek] = field(default_factory=dict)
-=======
     clean_price: float | None = None
     accrued_interest: float | None = None
->>>>>>> 04d343c (wip)
 
     def __repr__(self) -> str:
         parts = [] if self.id is None else [f"id={self.id!r}"]
