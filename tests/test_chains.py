@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from datetime import date
 from pathlib import Path
 
 import pytest
@@ -54,7 +55,39 @@ def put(spot=200, vol=0.35, strike=220, rate=0.04, time=0.5):
 def test_a_form_gives_the_clean_chain(form, saved):
     book = read_contracts(saved(CHAINS[form]))
     assert [(each.type, each.strike, each.maturity) for each in book] == OPTIONS
+    assert [each.quote for each in book] == [20.5, 8.5, 5.5, 24.5]
     assert [each.id for each in book[:2]] == ["call-190-6m", "put-190-6m"]
+
+
+def test_symbols_supply_the_terms_and_settle_the_order_of_dates(saved):
+    text = "contractSymbol,lastPrice\nXYZ270305P00220500,3\n"
+    [option] = read_contracts(saved(text.replace("Price", "Price,bid").replace("3\n", "3,1\n")))
+    assert (option.type, option.strike, option.maturity) == ("put", 220.5, date(2027, 3, 5))
+    assert (option.id, option.quote) == ("XYZ270305P00220500", 3)
+    text = (
+        "Expiration,Calls,Bid,Strike,Puts,Bid\n03/05/2027,X270305C00009000,1,9,X270305P00009000,2\n"
+    )
+    assert [each.maturity for each in read_contracts(saved(text))] == [date(2027, 3, 5)] * 2
+
+
+def test_a_market_that_is_missing_or_crossed_gives_no_quote(saved):
+    rows = "".join(f"option,put,1,1,{market}\n" for market in ("0,0", "2,1", "-,1", "0,0.5"))
+    book = read_contracts(saved("kind,type,strike,maturity,Bid,Ask\n" + rows))
+    assert [each.quote for each in book] == [None, None, None, 0.25]
+    with pytest.warns(UserWarning, match="column quote: was ignored, as it should be a number"):
+        assert read_contracts(saved("kind,maturity,quote\nbond,1,USD\n"))[0].quote is None
+
+
+def test_a_chain_of_another_day(saved):
+    path = saved("Quote Date,Expiry,CP,K\n2026-12-17,2026-12-18,C,1\n2026-12-17,2027-01-15,C,1\n")
+    with pytest.warns(UserWarning) as notes:
+        assert len(read_contracts(path, valuation_date="2026-12-18")) == 1
+    assert "has quotes of 2026-12-17, but the valuation date is 2026-12-18" in str(notes[0].message)
+    assert "left out 1 option(s) that expire on or before" in str(notes[1].message)
+    with pytest.raises(
+        InputError, match=r"^[^\n]*needs the model's valuation_date.*1 more like it"
+    ):
+        read_job(saved(SPOT, "job.toml"), books=[path])
 
 
 def test_defaults_supply_what_a_chain_lacks(saved):
@@ -117,9 +150,7 @@ def test_which_columns_replace_keys_of_the_model(model, columns, cells, expected
         with warnings.catch_warnings(action="ignore"):
             job = read_job(saved(model, "job.toml"), books=[book])
         assert job.overrides == [expected]
-        assert job.models == [
-            type(job.model)(**job.model.model_dump(exclude_unset=True) | expected)
-        ]
+        assert job.models == [type(job.model)(**dict(job.model) | expected)]
 
 
 @pytest.mark.parametrize(

@@ -237,13 +237,15 @@ def test_a_bond_against_quantlib(case):
     )
     ours = price(RATES, bond, tolerance=1e-7)
     assert ours.price == pytest.approx(theirs.dirtyPrice(), abs=1e-7)
-    assert ours.accrued_interest == pytest.approx(theirs.accruedAmount(), abs=1e-12)
-    assert ours.clean_price == pytest.approx(theirs.cleanPrice(), abs=1e-7)
+    assert ours.details["accrued_interest"] == pytest.approx(theirs.accruedAmount(), abs=1e-12)
+    assert ours.details["clean_price"] == pytest.approx(theirs.cleanPrice(), abs=1e-7)
 
 
 def test_a_bond_in_years_has_a_clean_price_too():
     result = price(RATES, Bond(face=100, coupon=0.06, frequency=2, maturity=2.25))
-    assert (result.accrued_interest, result.price - result.clean_price) == pytest.approx((1.5, 1.5))
+    assert result.details == pytest.approx(
+        {"accrued_interest": 1.5, "clean_price": result.price - 1.5}
+    )
 
 
 def test_a_callable_bond_against_quantlib():
@@ -268,7 +270,7 @@ def test_a_callable_bond_against_quantlib():
         day_count="30/360",
         call_schedule=calls,
     )
-    assert price(RATES, bond).clean_price == pytest.approx(theirs.cleanPrice(), abs=3e-3)
+    assert price(RATES, bond).details["clean_price"] == pytest.approx(theirs.cleanPrice(), abs=3e-3)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [(Cap, ql.Cap), (Floor, ql.Floor)])
@@ -428,7 +430,7 @@ def test_results_keep_their_dates(ranks, tmp_path, python, capsys, monkeypatch):
     [row] = printed["results"]
     assert printed["model"]["valuation_date"] == "2026-12-18"
     assert row["contract"]["call_schedule"][0] == ["2028-03-15", 101]
-    assert row["accrued_interest"] == pytest.approx(4.5 * 273 / 360)
+    assert row["details"]["accrued_interest"] == pytest.approx(4.5 * 273 / 360)
     assert command.main([*job, "2026-12-18", "--resume"]) == 0
     assert capsys.readouterr().out.split()[:5] == ["id", "price", "error", "clean", "accrued"]
     with pytest.raises(InputError, match="differs in its model"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from splitfem import BlackScholes, InputError, Option, Solver, read_job
+from splitfem import BlackScholes, InputError, Option, Pieces, Solver, read_job
 
 MODEL = '[model]\nkind = "black_scholes"\nspot = 100\nvol = 0.2\nrate = 0.05\n'
 CALL = '[[contracts]]\nid = "é"\nkind = "option"\ntype = "call"\nstrike = 95\nmaturity = 1\n'
@@ -83,6 +83,21 @@ def test_files_are_found_beside_the_job(saved):
     assert job.model.cash_dividends == ((0.5, 2),)
 
 
+def test_pieces_names_and_formulas(saved):
+    pieces = 'vol = { times = ["6M"], values = ["20%", 0.3] }'
+    [vol] = read_job(saved(MODEL.replace("vol = 0.2", pieces))).model.vol
+    assert vol == Pieces(times=[0.5], values=[0.2, 0.3])
+    with pytest.warns(UserWarning, match="rate: 1.5 was read as 150%"):
+        read_job(saved(MODEL.replace("0.05", "{ times = [1], values = [0.01, 1.5] }")))
+    own = '[model]\nkind = "sde"\nstate = { SN = 1, s = 2 }\nparameters = { R = "5%" }\n'
+    own += 'drift = ["R * SN", "0"]\ndiffusion = [["SN", "0"], ["0", "s"]]\n'
+    book = saved("kind,maturity,payoff,spot\npayoff,1,2 * SN,9\n", "book.csv")
+    with pytest.warns(UserWarning, match="ignored the column.* `spot`"):
+        job = read_job(saved(own), books=[book])
+    assert (job.model.state, job.model.parameters) == ({"SN": 1, "s": 2}, {"R": 0.05})
+    assert (job.model.diffusion[0][0], job.contracts[0].payoff) == ("SN", "2 * SN")
+
+
 BAD = {
     "unknown key": (JOB + "rebat = 1", r"contract 1 \(é\): rebat: unknown key; .* `rebate`"),
     "unknown table": (JOB + "[solve]", "solve: unknown key; did you mean `solver`"),
@@ -103,7 +118,8 @@ BAD = {
     "infinity": (JOB.replace("95", "inf"), ".*: strike: should be a finite number"),
     "huge integer": (JOB.replace("95", "9" * 400), ".*: strike: should be a finite number"),
     "boolean": (JOB.replace("95", "true"), ".*: strike: should be a number"),
-    "date": (JOB.replace("ty = 1", "ty = 2030-01-01"), ".*: maturity: should be a number"),
+    "date": (JOB.replace("ty = 1", "ty = 2030-01-01"), ".*: maturity: a date needs the model's"),
+    "typed date": (JOB.replace("ty = 1", "ty = 15.06.2030"), "line 11: .* a date as 2030-06-15"),
     "comma in text": (JOB.replace("95", '"1,234"'), ".*: strike: should be a number"),
     "code": (JOB.replace("95", "\"__import__('os').getpid()\""), ".*: strike: should be a number"),
     "out of range": (JOB.replace("0.2", "20"), r"model: vol: .* to 10 \(got 20; 20% is 0.2\)"),

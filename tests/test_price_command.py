@@ -8,6 +8,7 @@ import os
 import sys
 from dataclasses import replace
 from pathlib import Path
+from statistics import NormalDist
 
 import pandas
 import pytest
@@ -211,14 +212,14 @@ def test_a_missed_tolerance_is_marked(run):
 
 
 def test_a_failed_solve_leaves_the_other_results(run, monkeypatch):
-    refinement = Book.refinement
+    results = Book.results
 
     def failing(book, group, *rest):
         if 1 in group:
             raise SolverError("it broke")
-        return refinement(book, group, *rest)
+        return results(book, group, *rest)
 
-    monkeypatch.setattr(Book, "refinement", failing)
+    monkeypatch.setattr(Book, "results", failing)
     status, out, err = run(JOB, "--output", "out.json")
     assert (status, err) == (1, "error: -knocked: the solve failed: it broke\n")
     assert out.splitlines()[2].split() == ["-knocked", "-", "-", "FAILED"]
@@ -314,3 +315,26 @@ def test_bad_input_exits_with_2_and_prints_once(ranks, python, tmp_path):
         "job.toml: contract 1 (call): maturity: should be a finite number (got nan)",
         "job.toml: contract 2 (-knocked): maturity: should be a finite number (got nan)",
     ]
+
+
+def test_flags_replace_market_data_and_each_file_is_accounted_for(run):
+    flags = {
+        "--curve": "Tenor,DF\n1Y,0.95\n",
+        "--dividend-curve": "t,yield\n1,1%\n",
+        "--vol-curve": "Expiry,Vol (%)\n6M,25\n1Y,20\n",
+        "--proportional-dividends": "t,fraction\n0.5,0.02\n",
+    }
+    words = [word for flag, text in flags.items() for word in (flag, saved(flag[2:], text))]
+    _, out, err = run(JOB, "--json", "--strict", *words)
+    assert err.splitlines() == [
+        "read curve: 1 discount factor of 0.95, at 1Y",
+        "read dividend-curve: 1 zero rate of 1%, at 1Y",
+        "read proportional-dividends: 1 proportional dividend of 2%, at 6M",
+        "read vol-curve: 2 volatilities from 20% to 25%, 6M to 1Y",
+    ]
+    forward = 98 * math.exp(-0.01) / 0.95
+    d = math.log(forward / 100) / 0.2 + 0.1
+    expected = 0.95 * (forward * NormalDist().cdf(d) - 100 * NormalDist().cdf(d - 0.2))
+    assert strict(out)["results"][0]["price"] == pytest.approx(expected, abs=1e-6)
+    with pytest.raises(InputError, match=r"curve: .* look like percentages"):
+        run(JOB, "--strict", "--curve", saved("curve", "t,rate\n1,0.45\n"))

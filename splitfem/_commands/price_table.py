@@ -8,6 +8,7 @@ from splitfem._files.reading import printable
 from splitfem._pricing.results import Result, flat_greeks
 
 _MOST_DIGITS = 12
+_PARTS = {"clean_price": "clean", "accrued_interest": "accrued"}
 
 
 def table(results: Sequence[Result]) -> str:
@@ -17,10 +18,15 @@ def table(results: Sequence[Result]) -> str:
         _aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
         _aligned("error", [_estimate(each.error_estimate) for each in results]),
     ]
-    if any(each.accrued_interest for each in results):
-        for name, key in (("clean", "clean_price"), ("accrued", "accrued_interest")):
-            cells = [rounded(getattr(each, key), each.error_estimate) for each in results]
-            columns.append(_aligned(name, cells))
+    details = [flat_greeks(each.details) for each in results]
+    if not any(
+        each.get("accrued_interest") for each in details
+    ):  # The price is then the clean one.
+        details = [{key: each[key] for key in each if key not in _PARTS} for each in details]
+    for name in dict.fromkeys(name for each in details for name in each):
+        pairs = zip(details, results, strict=True)
+        cells = [rounded(each.get(name), result.error_estimate) for each, result in pairs]
+        columns.append(_aligned(_PARTS.get(name, name), cells))
     for name in dict.fromkeys(name for values, _ in greeks for name in values):
         cells = [rounded(values.get(name), errors.get(name)) for values, errors in greeks]
         columns.append(_aligned(name, cells))

@@ -63,8 +63,9 @@ class Bond(Scheduled):
         leg = self._leg(self.frequency, self.day_count or ICMA, self.adjusted)
         return CouponsByDates(self.maturity, leg, self.issue_date, pays=bool(self.coupon))
 
-    def _accrued_interest(self) -> float:
-        return self.face * self.coupon * self._coupons().accrued(0.0) if self.coupon else 0.0
+    def _details(self, price: float) -> dict[str, Any]:
+        accrued = self.face * self.coupon * self._coupons().accrued(0.0) if self.coupon else 0.0
+        return {"clean_price": price - accrued, "accrued_interest": accrued}
 
     def schedule(self, today: Market) -> Schedule:
         coupons, yearly = self._coupons(), self.face * self.coupon

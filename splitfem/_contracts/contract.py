@@ -83,9 +83,9 @@ class BuiltInContract(Spec):
         """The least and the most that it can be worth without arbitrage."""
         return -math.inf, math.inf
 
-    def _accrued_interest(self) -> float | None:
-        """What its price holds of the next coupon, if it is quoted without that."""
-        return None
+    def _details(self, price: float) -> dict[str, Any]:
+        """What its result reports beside this price."""
+        return {}
 
     def _dates(self) -> int:
         """The length of the schedule, without building it."""

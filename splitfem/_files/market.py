@@ -1,9 +1,13 @@
 """The keys of a model that may name a file."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from splitfem._errors import InputError
+from splitfem._files.series import Points
+from splitfem._protocols.market import Market
 from splitfem._files.curves import read_zero_rates
 from splitfem._files.dividends import read_payments
 from splitfem._files.reading import Reading
@@ -15,6 +19,8 @@ from splitfem._models.model import BuiltInModel
 # In the order of reading: swap rates for the projection curve need the curve that discounts.
 CURVES = ("curve", "projection_curve", "dividend_curve")
 FILES = (*CURVES, "cash_dividends", "proportional_dividends", "vol_curve", "implied_vols")
+# A model without a curve has its bonds sampled monthly, for as long as swaps are quoted.
+_MONTHS = 12 * 60
 
 # Keys that say the same thing in two ways, so that a flag or a column for one ousts the other.
 _ALTERNATIVES = (
@@ -23,6 +29,8 @@ _ALTERNATIVES = (
     ("vol", "vol_curve", "implied_vols"),
     ("leverage", "implied_vols"),
 )
+# What a curve replaces in a model that can do without them, as Heston–Hull–White can.
+_FITTED = ("r0", "rate_theta")
 
 
 def ousted(keys: Mapping[str, Any], by: str) -> dict[str, Any]:
@@ -49,6 +57,9 @@ def read_files(
         table = {"file": given} if isinstance(given, str) else given
         if "file" in stated:
             record.keys, table = ousted(record.keys, key), {}
+            for fitted in _FITTED if key == "curve" else ():
+                if fitted in kind.model_fields and not kind.model_fields[fitted].is_required():
+                    record.keys.pop(fitted, None)
         elif not isinstance(table, dict):
             if stated:
                 reading.refuse(f"{flag}-{next(iter(stated))}", f"needs a {key} from a file")
@@ -63,16 +74,18 @@ def read_files(
         value = None
         if options.valid:
             with reading.one_file(f"{options.where}: columns", source.columns, source.date_order):
-                value = _read(source, key, record.keys, reading)
+                value = _read(source, key, kind, record.keys, reading)
         if value is None:
             record.spoil(key)
         else:
             record.keys[key] = value
 
 
-def _read(source: Source, key: str, model: Mapping[str, Any], reading: Reading) -> Any:
+def _read(
+    source: Source, key: str, kind: type[BuiltInModel], model: Mapping[str, Any], reading: Reading
+) -> Any:
     if isinstance(source, CurveSource):
-        discounting = _discounting(model, reading) if key == "projection_curve" else None
+        discounting = _discounting(kind, model) if key == "projection_curve" else None
         return read_zero_rates(source, key, reading, discounting)
     if key == "implied_vols":
         spot = model.get("spot")
@@ -82,12 +95,13 @@ def _read(source: Source, key: str, model: Mapping[str, Any], reading: Reading) 
     return read_payments(source, key, reading)
 
 
-def _discounting(model: Mapping[str, Any], reading: Reading) -> list[tuple[float, float]] | None:
-    """None if the model has no sound curve, which its own check will report."""
+def _discounting(kind: type[BuiltInModel], keys: Mapping[str, Any]) -> Points | None:
+    """The model's own zero rates, or None if it is unsound, which its check will report."""
     try:
-        points = model["curve"] if "curve" in model else [(1.0, model["rate"])]
-        curve = [(float(reading.clock.years(time)), float(rate)) for time, rate in points]
-    except (KeyError, TypeError, ValueError):
+        model = kind(**{key: keys[key] for key in keys if key != "projection_curve"})
+    except InputError:
         return None
-    times = [time for time, _ in curve]
-    return curve if times == sorted(set(times)) and 0 < max(times, default=0) <= 200 else None
+    if (curve := getattr(model, "curve", None)) is not None:
+        return list(curve)
+    today, times = Market(model.dynamics()), [month / 12 for month in range(1, _MONTHS + 1)]
+    return [(time, -math.log(today.bonds(time)) / time) for time in times]

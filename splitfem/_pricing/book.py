@@ -119,15 +119,11 @@ class Book:
             if not ok[0] and isinstance(contract, BuiltInContract):
                 least, most = map(float, contract._bounds(Market(task.dynamics)))
                 value[0], error[0] = _within(least, most, value[0], error[0], tolerance)
-            accrued = (
-                contract._accrued_interest() if isinstance(contract, BuiltInContract) else None
-            )
+            details = contract._details(value[0]) if isinstance(contract, BuiltInContract) else {}
             results.append(
                 Result(
                     id=getattr(contract, "id", None),
                     price=value[0],
-                    clean_price=None if accrued is None else value[0] - accrued,
-                    accrued_interest=accrued,
                     error_estimate=error[0],
                     converged=not short,
                     tolerance=tolerance,
@@ -135,6 +131,7 @@ class Book:
                     greek_errors=by_greek(task.quantities, error),
                     discretisation=rungs[last].discretisation,
                     seconds=seconds / len(group),
+                    details=details,
                     message=f"{', '.join(short)} missed the tolerance: {refinement.limit}"
                     if short
                     else None,

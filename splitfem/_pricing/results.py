@@ -28,7 +28,6 @@ class Result:
         discretisation: The path, scheme, degree, cells and steps behind the price. It is empty if
             nothing had to be solved.
         details: What else the contract reports, such as a bond's clean price.
-        clean_price, accrued_interest: The two parts of a bond's price; None for other contracts.
     """
 
     id: str | None
@@ -42,8 +41,6 @@ class Result:
     seconds: float = 0.0
     message: str | None = None
     details: Mapping[str, Greek] = field(default_factory=dict)
-    clean_price: float | None = None
-    accrued_interest: float | None = None
 
     def __repr__(self) -> str:
         parts = [] if self.id is None else [f"id={self.id!r}"]
@@ -87,10 +84,7 @@ def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
     ):
         for name in dict.fromkeys(name for row in rows for name in row):
             columns[name] = [row.get(name) for row in rows]
-    columns |= attributes("seconds", "message")
-    if any(result.accrued_interest is not None for result in results):
-        columns |= attributes("clean_price", "accrued_interest")
-    return columns
+    return columns | attributes("seconds", "message")
 
 
 def flat_greeks(greeks: Mapping[str, Greek], suffix: str = "") -> dict[str, float]:
