@@ -11,11 +11,13 @@ from splitfem._equation.expressions import BOX_CELLS
 from splitfem._meshes.tensor import TensorMesh
 
 
-def from_arrays(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> dolfinx.mesh.Mesh:
-    """Distribute a mesh that the first rank holds whole, with vertices in DOLFINx's order."""
+def from_arrays(
+    comm: MPI.Comm, cell_type: str, cells: Array, points: Array, order: int = 1
+) -> dolfinx.mesh.Mesh:
+    """Distribute a mesh that the first rank holds whole, with nodes in DOLFINx's order."""
     if comm.rank:
         cells, points = cells[:0], points[:0]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=points.shape[1:]))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, order, shape=points.shape[1:]))
     # Without ghost cells, DOLFINx takes the point where two ranks' intervals meet for a boundary.
     modes = dolfinx.mesh.GhostMode
     ghosts = modes.shared_facet if cell_type == "interval" else modes.none

@@ -1,14 +1,16 @@
 """Read meshes: tensor-mesh descriptions in TOML, XDMF files and Gmsh files."""
 
+import codecs
 import os
+import re
+import tempfile
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
-from splitfem._arrays import Array
 from splitfem._errors import InputError
 from splitfem._meshes.tensor import TensorMesh, axis
 from splitfem._runtime.parallel import together
@@ -16,14 +18,8 @@ from splitfem._runtime.stack import require_petsc
 
 FORMAT_VERSION = 1
 
-# meshio's names, highest dimension first, with DOLFINx's name and vertex order.
-_CELLS = {
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-    "tetra": ("tetrahedron", [0, 1, 2, 3]),
-    "quad": ("quadrilateral", [0, 1, 3, 2]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "line": ("interval", [0, 1]),
-}
+_GMSH_ENTITIES = re.compile(rb"^\$Entities\s.*?\$EndEntities\s+", re.DOTALL | re.MULTILINE)
+_GMSH_ADVICE = "; save it in format 4.1 or 2.2, of order 1 or 2, without parametric coordinates"
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
@@ -85,32 +81,41 @@ def _read_gmsh(path: Path, comm: MPI.Comm) -> Any:
 
 def _read_by_meshio(path: Path, comm: MPI.Comm, file_format: str) -> Any:
     require_petsc()
+    from splitfem._meshes.cells import cells_of
     from splitfem._meshes.dolfinx_meshes import from_arrays
 
-    cell_type, cells, points = "", np.empty(0), np.empty(0)
+    cells = outline = None
     with together(comm):
         if comm.rank == 0:
-            cell_type, cells, points = _arrays(path, file_format)
-    empty = comm.bcast((cell_type, cells[:0], points[:0]))
-    return from_arrays(comm, *(empty if comm.rank else (cell_type, cells, points)))
+            try:
+                cells = cells_of(_parsed(path, file_format))
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from error
+            outline = cells._replace(nodes=cells.nodes[:0], points=cells.points[:0])
+    outline = comm.bcast(outline)
+    shape, order, nodes, points, doubts = cells or outline
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=4)
+    return from_arrays(comm, shape, nodes, points, order)
 
 
-def _arrays(path: Path, file_format: str) -> tuple[str, Array, Array]:
+def _parsed(path: Path, file_format: str) -> Any:
     import meshio
 
     try:
-        mesh = getattr(meshio, file_format.lower()).read(path)
+        if file_format == "XDMF":
+            return meshio.xdmf.read(path)
+        with tempfile.NamedTemporaryFile() as copy:  # meshio needs a real file.
+            copy.write(_without_groups(path.read_bytes()))
+            copy.flush()
+            return meshio.gmsh.read(copy.name)
     except Exception as error:  # meshio lets whatever its parsing trips over escape.
-        raise InputError(f"{path}: not a readable {file_format} mesh ({error!r})") from error
-    dimension = max((block.dim for block in mesh.cells), default=0)
-    kinds = {block.type for block in mesh.cells if block.dim == dimension}
-    if len(kinds) != 1 or not kinds <= set(_CELLS):
-        raise InputError(
-            f"{path}: the cells must be of one kind among {', '.join(_CELLS)}, not {sorted(kinds)}"
-        )
-    if np.ptp(mesh.points[:, dimension:], axis=0).any():
-        raise InputError(f"{path}: a {dimension}-D mesh must use the first {dimension} coordinates")
-    (kind,) = kinds
-    cell_type, order = _CELLS[kind]
-    used, cells = np.unique(mesh.cells_dict[kind][:, order], return_inverse=True)
-    return cell_type, cells.reshape(-1, len(order)), mesh.points[used, :dimension]
+        advice = _GMSH_ADVICE if file_format == "Gmsh" and not isinstance(error, OSError) else ""
+        raise InputError(f"not a readable {file_format} mesh ({error!r}){advice}") from error
+
+
+def _without_groups(data: bytes) -> bytes:
+    """Physical groups are not used, and meshio fails if some cells have none, as under SaveAll."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16").encode()
+    return _GMSH_ENTITIES.sub(b"", data.removeprefix(codecs.BOM_UTF8).lstrip(), count=1)

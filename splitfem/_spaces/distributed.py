@@ -37,6 +37,10 @@ class MeshSpace:
                 f"the mesh has {self.dimension}-D cells and {msh.geometry.dim} coordinates; "
                 "the two must agree"
             )
+        if msh.geometry.x.dtype != np.float64:
+            raise InputError(
+                f"the mesh has {msh.geometry.x.dtype} coordinates; create it with dtype=np.float64"
+            )
         self.V = dolfinx.fem.functionspace(msh, lagrange(msh.topology.cell_name(), degree))
         self.size = self.V.dofmap.index_map.size_global
         self.owned = self.V.dofmap.index_map.size_local
