@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from splitfem._errors import InputError
-from splitfem._files.series import Points
-from splitfem._protocols.market import Market
 from splitfem._files.curves import read_zero_rates
 from splitfem._files.dividends import read_payments
 from splitfem._files.reading import Reading
 from splitfem._files.records import Record
+from splitfem._files.series import Points
 from splitfem._files.source import CurveSource, Source
 from splitfem._files.volatilities import read_vol_curve, read_vol_grid
 from splitfem._models.model import BuiltInModel
+from splitfem._protocols.market import Market
 
 # In the order of reading: swap rates for the projection curve need the curve that discounts.
 CURVES = ("curve", "projection_curve", "dividend_curve")
