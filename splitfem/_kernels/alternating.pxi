@@ -2,11 +2,12 @@
 #
 # With P the product over the axes of 1 − θ h Aᵢ, and A₀ the mixed terms, a step is
 #     Δ = P⁻¹ h A u,    u ← u + P⁻¹ (h A u + θ h A₀ Δ + (½ − θ) h A Δ).
-# The first axis is solved last, and that solve keeps u between its obstacles. The other axes see
-# the obstacles through the last known push, as in Ikonen and Toivanen's splitting.
+# The first axis is solved first: its noise may vanish on some lines, and another axis would spread
+# the stiff parts of the others to those. Only with obstacles does it come last, to keep u between
+# them. The other axes then see them through the last known push, as in Ikonen and Toivanen's method.
 
 # By dimension: L-stable in one, and the least stable values of in 't Hout and Mishra beyond.
-cdef double[5] THETA = [0, 1 - sqrt(0.5), 1.0 / 3, 6.0 / 13, 54.0 / 91]
+THETA = [0, 1 - sqrt(0.5), 1.0 / 3, 6.0 / 13, 54.0 / 91]
 
 
 cdef class Alternating:
@@ -184,24 +185,48 @@ cdef class Alternating:
         cdef double *u, *push = NULL, *change = self.change, *explicit = self.explicit
         cdef double *jumped = self.right
         cdef double h, theta = self.theta
+        cdef bint fresh = False, plain = d == self.crossing.degree == 1 and not (jumping or count)
+        cdef double[:, ::1] bands = np.empty((9, size)) if plain and bounded else None
+        cdef Straight straight
+        cdef int way = FROM_BELOW if plain and bounded and size > 2 else BY_POLICY
+        if way != BY_POLICY:
+            straight = Straight(
+                size, &bands[0, 0], &bands[1, 0], &bands[2, 0], &bands[3, 0], &bands[4, 0],
+                &bands[5, 0], &bands[6, 0], &bands[7, 0], &bands[8, 0],
+            )
         with nogil:
             for index in range(steps.shape[0]):
                 h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
-                if index == 0 or coefficients.shape[0] > 1 or h != steps[index - 1]:
-                    self._factorise(c, theta * h, bounded)
-                    for ray in range(rays):
-                        ways[rays + ray] = -1
+                if index == 0 or coefficients.shape[0] > 1:
+                    fresh = False
+                    if way != BY_POLICY:
+                        straight_generator(self.crossing, c, &straight)
+                elif h != steps[index - 1]:
+                    fresh = False
                 for state in range(states):
                     u = &values[state, 0]
-                    memset(explicit, 0, size * sizeof(double))
-                    if paying:
-                        added = &income[index % income.shape[0], state, 0]
-                        for n in range(size):
-                            explicit[n] = h * added[n]
+                    added = &income[index % income.shape[0], state, 0] if paying else NULL
                     if bounded:
                         floor = &limits[index % limits.shape[0], 0, state, 0]
                         ceiling = &limits[index % limits.shape[0], 1, state, 0]
                         push = &pushes[state, 0]
+                    for k in range(2 if way != BY_POLICY else 0):
+                        if straight_step(&straight, u, added, floor, ceiling, h, theta, slack, way):
+                            break
+                        way = 1 - way
+                    else:
+                        k = 2
+                    if k < 2:
+                        if recorded:
+                            memcpy(&history[index, state, 0], u, size * sizeof(double))
+                        continue
+                    if not fresh:
+                        self._factorise(c, theta * h, bounded)
+                        fresh = True
+                        for ray in range(rays):
+                            ways[rays + ray] = -1
+                    for n in range(size):
+                        explicit[n] = h * added[n] if paying else 0
                     for k in range(count):
                         for ray in range(rays):
                             n = plane[k] * rays + ray
@@ -227,7 +252,7 @@ cdef class Alternating:
                                 change[n] = explicit[n] + h * push[n]
                         else:
                             memcpy(change, explicit, size * sizeof(double))
-                        for axis in range(d - 1, bounded - 1, -1):
+                        for axis in range(bounded, d):
                             self._solve(axis, change, False)
                         if bounded:
                             self._solve_contact(u, floor, ceiling, push, h, slack, &ways[0])
@@ -271,7 +296,9 @@ cdef class Alternating:
                     memset(second, 0, size * sizeof(double))
                     for stage in range(2):
                         given, found = (second, dual) if stage else (first, second)
-                        for axis in range(self.generator.dimension):
+                        if stops:
+                            self._solve(0, given, True)
+                        for axis in range(self.generator.dimension - 1, stops - 1, -1):
                             self._solve(axis, given, True)
                         for n in range(size if stage else 0):
                             second[n] += first[n]

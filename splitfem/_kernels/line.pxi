@@ -48,6 +48,7 @@ cdef class Line:
     cdef void _assemble(self) noexcept nogil:
         cdef int p = self.degree, cell, i, j, row, column, stored = 0
         cdef double width, share, first, second
+        cdef double* curvature
         for row in range(self.size):
             self.low[row] = max(row - 1, 0) // p * p
             self.high[row] = min(row // p * p + p + 1, self.size)
@@ -64,14 +65,20 @@ cdef class Line:
             for i in range(p + 1):
                 row = cell * p + i
                 share = self.mass[i] / self.weight[row]
+                curvature = self.curvature(cell, i)
                 for j in range(p + 1):
                     column = cell * p + j
                     first = share * self.slope[i * (p + 1) + j]
-                    second = share / width * self.weak[i * (p + 1) + j]
+                    second = share / width * curvature[j]
                     self.first[self.place[row] + column] += first
                     self.second[self.place[row] + column] += second
                     self.first[self.entries + self.place[column] + row] += first
                     self.second[self.entries + self.place[column] + row] += second
+
+    cdef inline double* curvature(self, int cell, int i) noexcept nogil:
+        """A row of the cell's second derivative. The ends of the line keep their flux."""
+        cdef bint end = (cell == 0 and i == 0) or (cell == self.cells - 1 and i == self.degree)
+        return (self.strong if end else self.weak) + i * (self.degree + 1)
 
     cdef int locate(self, double x) noexcept nogil:
         cdef int left = 0, right = self.cells, middle

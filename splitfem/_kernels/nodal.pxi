@@ -7,6 +7,10 @@
 cdef enum:
     MOST_PAIRS = 6
 
+# A drift times the width of a cell, over half the variance, beyond which the noise at a cut-off
+# needs no boundary condition. One would make a layer too thin for the cell, which spoils all cells.
+cdef double SWEPT_INSIDE = 6
+
 
 cdef class Generator:
     """Applies the generator without a matrix, and assembles it cell by cell."""
@@ -133,26 +137,41 @@ cdef class Generator:
         if rows != 1 + 2 * self.dimension + self.pairs or not nodes == values == self.size:
             raise ValueError("the arrays do not fit the grid")
 
-    def close_ends(self, double[:, :, ::1] coefficients, logarithmic):
+    def close_ends(self, double[:, :, ::1] coefficients, logarithmic, bounded=None):
         """Give the ends of each axis an equation that needs nothing from outside, in place.
 
         There is no noise across an end, and drift only where it leads inside. Where the axis is the
         logarithm of a variable, that is meant of the variable, and a drift beyond the upper end
-        makes the value grow in proportion to it. The coefficients are [time, row, node].
+        makes the value grow in proportion to it. Only a strong drift to the inside leaves the whole
+        equation as it is, unless the axis is `bounded` by nature there.
+
+        The coefficients are [time, row, node], and `bounded` has a pair of flags for each axis.
         """
         cdef int d = self.dimension, axis, side, k
         cdef Py_ssize_t time, n, inner, outer, l, node
         cdef double drift
         cdef bint logs
+        cdef double reach[2]
+        cdef Line line
         self._require(coefficients.shape[1], coefficients.shape[2], self.size)
         for axis in range(d):
             n, inner, logs = (<Line> self.line[axis]).size, self.inner[axis], logarithmic[axis]
+            line = self._lines[axis]
+            for side in range(2):  # Signed, to point inside.
+                k = side * line.cells
+                reach[side] = line.edge[k + 1 - 2 * side] - line.edge[k]
+                if line.degree == 1 or (bounded is not None and bounded[axis][side]):
+                    reach[side] = 0
             for time in range(coefficients.shape[0]):
                 for outer in range(self.size // (n * inner)):
                     for side in range(2):
                         for l in range(inner):
                             node = (outer * n + side * (n - 1)) * inner + l
                             drift = coefficients[time, 1 + axis, node]
+                            if drift * reach[side] > SWEPT_INSIDE * fabs(
+                                coefficients[time, 1 + d + axis, node]
+                            ):
+                                continue
                             if logs:
                                 drift += coefficients[time, 1 + d + axis, node]
                                 # Where the noise dwarfs the drift, the sum is only rounding.
@@ -209,7 +228,7 @@ cdef class Generator:
                 entries[0] = -share * coefficients[0, node]
                 for axis in range(d):
                     slope[axis] = (<Line> self.line[axis]).slope + local[axis] * (degree[axis] + 1)
-                    weak = (<Line> self.line[axis]).weak + local[axis] * (degree[axis] + 1)
+                    weak = (<Line> self.line[axis]).curvature(corner[axis], local[axis])
                     drift = share * coefficients[1 + axis, node] / width[axis]
                     noise = share * coefficients[1 + d + axis, node] / (width[axis] * width[axis])
                     for j in range(degree[axis] + 1):

@@ -39,6 +39,7 @@ class Axis:
     Args:
         walls: Points that must be edges. `faces` are wished for, in order of importance.
         knees: Points around which the paths stay, if the lower and the upper end are cut-offs.
+        bounded: Whether the lower and the upper end are natural bounds.
         singular: Whether cells must shrink without limit toward the lower and the upper end.
         degree, highest: The degree at rank 0, and the most it rises to. A degree of 1 stays, while
             the cells are halved, so that the error has an expansion in their size.
@@ -53,6 +54,7 @@ class Axis:
     walls: Sequence[float]
     faces: Sequence[float]
     knees: tuple[float | None, float | None]
+    bounded: tuple[bool, bool]
     singular: tuple[bool, bool]
     degree: int
     highest: int

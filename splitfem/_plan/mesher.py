@@ -14,6 +14,8 @@ _CELL = 1.5
 _MOST_BLUR = 2.5
 # The largest exponent by which values may grow across a cell.
 _GROWTH_PER_CELL = 3.5
+# An axis grows by up to this many times its length to end where the drift leads back inside.
+_MOST_WIDENING = 3.0
 # Beyond these many cells, by the number of axes, a problem is left to refinement or to its limits.
 _MOST_CELLS = {1: 600, 2: 120, 3: 60, 4: 30}
 # By the number of axes. Work per unknown grows with the degree, and faster the more axes there are.
@@ -128,6 +130,7 @@ def make_axis(
         [x for x in walls if lower < x < upper],
         [x for x in (reach.start, *kinks[: len(kinks) <= 2 and 2]) if lower < x < upper],
         (knees[0], knees[1]),
+        (lower == terrain.ends[0], upper == terrain.ends[1]),
         (singular[0], singular[1]),
         degree,
         highest,
@@ -148,6 +151,12 @@ def _extent(
     if not reach.leap:  # The reach of jumps allows for it already.
         lower -= down * (low - lower) ** 2 / spread
         upper += up * (upper - high) ** 2 / spread
+    # An end that the drift leaves needs data, and their error would travel along the path.
+    width = upper - lower
+    if lower - _MOST_WIDENING * width < reach.turning[0] < lower + 0.05 * width:
+        lower = min(lower, reach.turning[0] - 0.05 * width)
+    if upper - 0.05 * width < reach.turning[1] < upper + _MOST_WIDENING * width:
+        upper = max(upper, reach.turning[1] + 0.05 * width)
     if terrain.dividends is not None:
         lower = min(lower, terrain.dividends[0])
     rate = max(down, up, abs(reach.tilt), 0.8 * terrain.logarithmic, 1e-300)

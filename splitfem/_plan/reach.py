@@ -37,6 +37,7 @@ class Reach:
         drives: Whether another coordinate's noise depends on it.
         touches: Whether it often comes close to its lower and to its upper bound.
         tilt: By how much the logarithm of a bond until the maturity grows per unit of it.
+        turning: The levels below and above which its drift always leads back, if there are any.
         leap: How widely jumps scatter it, if it has any.
     """
 
@@ -51,6 +52,7 @@ class Reach:
     drives: bool = False
     touches: tuple[bool, bool] = (False, False)
     tilt: float = 0.0
+    turning: tuple[float, float] = (-math.inf, math.inf)
     leap: float = 0.0
 
     def __post_init__(self) -> None:
@@ -86,6 +88,8 @@ def reaches(
     quantiles = np.array([0, -1, 1, -far, far, -_SHARE_OF_DRIVERS * far, _SHARE_OF_DRIVERS * far])
     ladders = _ladders(chart, dynamics, survey, maturity, start)
 
+    turning = [(-math.inf, math.inf)] * d
+
     def follow(axis: int, others: Sequence[Array]) -> tuple[Array, Array]:
         """Paths [scenario, quantile, knot]; and along the ladder, at a central time and state,
         the drift, the variance, the discount and the correlation with each coordinate."""
@@ -105,12 +109,13 @@ def reaches(
         paths[..., 1:] = quantile_paths(
             ladders[axis], table[0], table[1], durations, start[axis], quantiles
         )
+        turning[axis] = _turning(ladders[axis], table[0])
         return paths, table[:, 0, len(times) // 2]
 
     resting = [np.full((1, 1, 1), y) for y in start]
     found = [follow(axis, resting) for axis in range(d)]
     if d == 1:
-        return [_reach(chart, survey, 0, knots, ladders[0], *found[0])]
+        return [_reach(chart, survey, 0, knots, ladders[0], *found[0], turning[0])]
     alone = [paths[0] for paths, _ in found]
     for _ in range(d - 1):  # One more link of a chain of drivers each time.
         scenarios = _scenarios(alone)
@@ -120,7 +125,16 @@ def reaches(
         if sum(driven) < 2:
             break
     result = [
-        _reach(chart, survey, axis, knots, ladders[axis], alone[axis][None], found[axis][1])
+        _reach(
+            chart,
+            survey,
+            axis,
+            knots,
+            ladders[axis],
+            alone[axis][None],
+            found[axis][1],
+            turning[axis],
+        )
         for axis in range(d)
     ]
     for reach, (paths, table) in zip(result, found, strict=True):
@@ -143,6 +157,15 @@ def _ladders(
         ladder = y + (guess or abs(y) or 1.0) * _OFFSETS
         ladders.append(np.unique(ladder.clip(*chart.range_of(axis, survey.bounds[axis]))))
     return ladders
+
+
+def _turning(ladder: Array, drift: Array) -> tuple[float, float]:
+    if not drift[0, 0, 0] > 0 > drift[0, 0, -1]:
+        return -math.inf, math.inf
+    # Made monotone, so that each has one root.
+    least = np.minimum.accumulate(drift.min(axis=(0, 1)))
+    most = np.maximum.accumulate(drift.max(axis=(0, 1))[::-1])[::-1]
+    return float(np.interp(0, -least, ladder)), float(np.interp(0, -most, ladder))
 
 
 def _scenarios(paths: Sequence[Array]) -> list[Array]:
@@ -170,7 +193,14 @@ def _combined(paths: Array) -> Array:
 
 
 def _reach(
-    chart: Chart, survey: Survey, axis: int, knots: Array, ladder: Array, paths: Array, table: Array
+    chart: Chart,
+    survey: Survey,
+    axis: int,
+    knots: Array,
+    ladder: Array,
+    paths: Array,
+    table: Array,
+    turning: tuple[float, float],
 ) -> Reach:
     path, below, above, lowest, highest = paths[0, :5]
     # Toward an absorbing zero a logarithm runs off, which says nothing of the bulk.
@@ -178,7 +208,7 @@ def _reach(
     reach = Reach(
         float(path[0]), float(lowest.min()), float(highest.max()), knots, path, deviations
     )
-    ends = chart.range_of(axis, survey.bounds[axis])
+    reach.turning, ends = turning, chart.range_of(axis, survey.bounds[axis])
     if math.isfinite(ends[0]) or math.isfinite(ends[1]):
         near = [np.abs(path[1:] - end) < 2 * deviations[1:] for end in ends]
         reach.touches = bool(near[0].any()), bool(near[1].any())

@@ -76,7 +76,9 @@ class Terms:
         rows = self._across_breaks(grid, t, grid.coordinates, 0).reshape(
             -1, 1 + 2 * grid.dimension + len(self.pairs), grid.size
         )
-        generator.close_ends(rows, self._chart.logarithmic)
+        generator.close_ends(
+            rows, self._chart.logarithmic, [axis.bounded for axis in self._layout.axes]
+        )
         if not math.isfinite(rows.sum()):
             self._refuse(grid, t.ravel(), rows)
         return rows
@@ -94,7 +96,9 @@ class Terms:
             )
             rows = np.ascontiguousarray(rows)
             rows[0, 0] -= shared
-            Generator([line], []).close_ends(rows, [self._chart.logarithmic[axis]])
+            Generator([line], []).close_ends(
+                rows, [self._chart.logarithmic[axis]], [self._layout.axes[axis].bounded]
+            )
             result.append(rows[0])
         return result
 
