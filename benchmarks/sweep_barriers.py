@@ -76,7 +76,7 @@ def _contract(draw: Draw, spot: float, vol: float, longest: float) -> tuple[Reci
     return Recipe("Option", **terms, **levels, **_knock(draw, spot)), spot
 
 
-def _symmetric_heston(draw: Draw) -> Case:
+def symmetric_heston(draw: Draw) -> Case:
     keys, vol = draw.heston()
     keys |= {"rho": 0.0, "rate": keys["dividend_yield"]}
     contract, size = _contract(draw, 100, vol, longest=5)
@@ -136,7 +136,7 @@ FAMILIES = [
     Family(
         "barrier-heston-symmetric",
         "barriers, Heston, ρ = 0 and no carry",
-        _symmetric_heston,
+        symmetric_heston,
         (3, 6),
         120,
         "Fourier series",

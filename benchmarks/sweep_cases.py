@@ -6,12 +6,24 @@ import sweep_american
 import sweep_barriers
 import sweep_european
 import sweep_greeks
+import sweep_jumps
+import sweep_markets
 import sweep_rates
+import sweep_sdes
 from sweep_draws import Draw
 
 FAMILIES = {
     family.name: family
-    for module in (sweep_european, sweep_barriers, sweep_american, sweep_rates, sweep_greeks)
+    for module in (
+        sweep_european,
+        sweep_barriers,
+        sweep_american,
+        sweep_rates,
+        sweep_greeks,
+        sweep_sdes,
+        sweep_markets,
+        sweep_jumps,
+    )
     for family in module.FAMILIES
 }
 

@@ -77,6 +77,27 @@ def several_assets(draw: Draw) -> Case:
     return Case(Recipe("BlackScholes", **keys), Recipe("Option", **terms), 100.0, exact)
 
 
+def one_factor_assets(draw: Draw, count: int) -> tuple[Keys, list[list[float]], Keys]:
+    """The keys of `one_factor_rainbow`, their correlations, and an option on the best or worst."""
+    loadings = draw.random.uniform(0.3, 0.85, count)
+    keys = {
+        "spot": [draw.between(90, 110) for _ in range(count)],
+        "vol": [draw.scale(0.15, 0.4) for _ in range(count)],
+        "rate": draw.between(0, 0.05),
+        "loadings": loadings,
+    }
+    correlation = np.where(np.eye(count), 1.0, np.outer(loadings, loadings)).tolist()
+    return keys, correlation, draw.terms(100, 0.1, 3) | {"underlying": draw.pick("min", "max")}
+
+
+def _four_assets(draw: Draw) -> Case:
+    keys, correlation, terms = one_factor_assets(draw, 4)
+    market = {key: keys[key] for key in ("spot", "vol", "rate")}
+    model = Recipe("BlackScholes", **market, correlation=correlation)
+    exact = exactly(multi_asset.one_factor_rainbow, **keys, **terms)
+    return Case(model, Recipe("Option", **terms), 100.0, exact)
+
+
 def constant_elasticity(draw: Draw, betas: tuple[float, float] = (0, 0.95)) -> Case:
     spot, vol, beta = draw.scale(1, 500), draw.scale(0.1, 0.7), draw.between(*betas)
     keys = {"spot": spot, "sigma": vol * spot ** (1 - beta), "beta": beta, **draw.carry()}
@@ -178,6 +199,7 @@ FAMILIES = [
     ),
     Family("dividends", "cash dividends", _dividends, (3, 7), 150, "finite differences"),
     Family("assets", "several assets", several_assets, (3, 7), 150, "quadrature"),
+    Family("assets-four", "four assets", _four_assets, (3, 4), 4, "quadrature"),
     _closed("cev", "CEV, β from −4 to 2", _any_elasticity, (3, 7), 400),
     _fourier("heston", "Heston", stochastic_variance, (3, 7), 500),
     _fourier("heston-extreme", "Heston, extreme parameters", _extreme_heston, (3, 6), 150),

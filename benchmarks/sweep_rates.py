@@ -21,7 +21,7 @@ def _forward_rate(model: Recipe, start: float, tenor: float) -> float:
     return float(np.log(near / far)) / tenor
 
 
-def _european(model: Recipe, draw: Draw, kinds: list[str]) -> Case:
+def european(model: Recipe, draw: Draw, kinds: list[str]) -> Case:
     kind, expiry, tenor = draw.pick(*kinds), draw.scale(0.25, 10), draw.pick(1, 2, 5, 10)
     strike = _forward_rate(model, expiry, tenor) + draw.between(-0.01, 0.01)
     side = draw.pick(0, 1)
@@ -46,7 +46,7 @@ def _european(model: Recipe, draw: Draw, kinds: list[str]) -> Case:
     return Case(model, Recipe(_CLASSES[kind], **terms), 1.0, exact)
 
 
-def _gaussian_model(draw: Draw, factors: int) -> Recipe:
+def gaussian_model(draw: Draw, factors: int) -> Recipe:
     """No factors stands for Vasicek's model."""
     keys: Keys = {"kappa": draw.scale(0.01, 1), "sigma": draw.scale(0.003, 0.02)}
     if not factors:
@@ -74,16 +74,16 @@ def _cir_model(draw: Draw, factors: int) -> Recipe:
 
 
 def gaussian(draw: Draw) -> Case:
-    return _european(_gaussian_model(draw, draw.pick(0, 1, 2, 2)), draw, list(_CLASSES))
+    return european(gaussian_model(draw, draw.pick(0, 1, 2, 2)), draw, list(_CLASSES))
 
 
 def cir(draw: Draw) -> Case:
     factors = draw.pick(1, 1, 2, 3)
     kinds = {1: ["cap", "swaption"], 2: ["bond_option"], 3: []}[factors] + ["bond", "bond_option"]
-    return _european(_cir_model(draw, factors), draw, kinds)
+    return european(_cir_model(draw, factors), draw, kinds)
 
 
-def _swaption(draw: Draw, model: Recipe, tenors: tuple[int, ...] = (2, 5, 10, 20)) -> Case:
+def swaption(draw: Draw, model: Recipe, tenors: tuple[int, ...] = (2, 5, 10, 20)) -> Case:
     expiry, tenor = draw.pick(1.0, draw.scale(0.25, 10)), draw.pick(*tenors)
     terms = {
         "type": draw.pick("payer", "receiver"),
@@ -96,7 +96,7 @@ def _swaption(draw: Draw, model: Recipe, tenors: tuple[int, ...] = (2, 5, 10, 20
     return Case(model, contract, 1.0, _by_quadrature(bermudan.swaption, model, terms))
 
 
-def _callable(draw: Draw, model: Recipe, maturities: tuple[int, ...] = (3, 5, 10, 30)) -> Case:
+def callable_bond(draw: Draw, model: Recipe, maturities: tuple[int, ...] = (3, 5, 10, 30)) -> Case:
     """Callable on coupon dates or between them, at a premium that falls to nothing."""
     maturity, face, premium = draw.pick(*maturities), draw.pick(1.0, 100.0), draw.pick(0, 0.03)
     per_year = draw.pick(1, 2, 4, 12) if maturity <= 5 else draw.pick(1, 2)
@@ -119,24 +119,24 @@ def _by_quadrature(price: Any, model: Recipe, terms: Keys) -> Any:
 
 
 def _one_factor(contract: Any, draw: Draw) -> Case:
-    return contract(draw, _gaussian_model(draw, draw.pick(0, 1, 1, 1)))
+    return contract(draw, gaussian_model(draw, draw.pick(0, 1, 1, 1)))
 
 
 def _negative_reversion(draw: Draw) -> Case:
     kappa, sigma = -draw.pick(0.0, *[draw.between(0, 0.1)] * 5), draw.scale(0.003, 0.008)
     model = Recipe("HullWhite", kappa=kappa, sigma=sigma, curve=draw.curve())
-    european = partial(_european, model, draw, list(_CLASSES))
-    swaption = partial(_swaption, draw, model, (5, 10, 20))
-    return draw.pick(european, swaption, swaption, partial(_callable, draw, model))()
+    plain = partial(european, model, draw, list(_CLASSES))
+    long = partial(swaption, draw, model, (5, 10, 20))
+    return draw.pick(plain, long, long, partial(callable_bond, draw, model))()
 
 
 def _g2(draw: Draw) -> Case:
-    return draw.pick(_swaption, _swaption, _callable)(draw, _gaussian_model(draw, 2), (3, 5, 10))
+    return draw.pick(swaption, swaption, callable_bond)(draw, gaussian_model(draw, 2), (3, 5, 10))
 
 
 def _cir_decisions(draw: Draw) -> Case:
     model = _cir_model(draw, draw.pick(1, 1, 1, 2))
-    return draw.pick(_swaption, _callable)(draw, model, (3, 5, 10))
+    return draw.pick(swaption, callable_bond)(draw, model, (3, 5, 10))
 
 
 FAMILIES = [
@@ -145,7 +145,7 @@ FAMILIES = [
     Family(
         "swaption",
         "Bermudan swaptions, one Gaussian factor",
-        partial(_one_factor, _swaption),
+        partial(_one_factor, swaption),
         (4, 8),
         150,
         "quadrature",
@@ -153,7 +153,7 @@ FAMILIES = [
     Family(
         "callable",
         "callable bonds, one Gaussian factor",
-        partial(_one_factor, _callable),
+        partial(_one_factor, callable_bond),
         (4, 7),
         100,
         "quadrature",

@@ -3,11 +3,13 @@
 The panels are cut where a decision changes, so the error is about 1e-11 of the contract's size.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.optimize import brentq
 
+from . import curves
 from .black_scholes import SIGN
-from .gaussian_rates import duration
 from .quadrature import normal_density
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -33,16 +35,20 @@ def option(*, type, strike, maturity, exercise, spot, vol, rate, dividend_yield=
     return _induction(sorted({*exercise, maturity}), law, reach, choices)
 
 
-def swaption(model, *, type, strike, maturity, swap_maturity, frequency, notional=1.0):
+def swaption(
+    model, *, type, strike, maturity, swap_maturity, frequency, notional=1.0, projection_curve=None
+):
     """Exercisable at `maturity` and on each later payment date, in a one-factor Gaussian model."""
     factor = _ShortRate(model, swap_maturity)
     dates = np.linspace(maturity, swap_maturity, round((swap_maturity - maturity) * frequency) + 1)
-    amounts = strike / frequency + (dates == dates[-1])
+    growth = np.array([curves.basis(model, projection_curve, *each) for each in pairwise(dates)])
     sign = {"receiver": 1, "payer": -1}[type]
 
     def choices(time, x, kept):
-        later = dates > time
-        return sign * (factor.bonds(time, dates[later], x) @ amounts[later] - 1), kept
+        later = dates >= time
+        bonds = factor.bonds(time, dates[later], x)
+        fixed = (1 + strike / frequency) * bonds[:, 1:].sum(axis=1)
+        return sign * (fixed - bonds[:, :-1] @ growth[later[:-1]]), kept
 
     return notional * _induction(dates[:-1], factor.law, factor.reach, choices)
 
@@ -70,27 +76,30 @@ class _ShortRate:
     """The short rate less today's forward rate. Each step is taken under its forward measure."""
 
     def __init__(self, model, horizon):
-        (self.kappa,), (self.sigma,) = model.kappa, model.sigma
         self.horizon, self._model, self._discounts = horizon, model, {}
 
     def bonds(self, time, maturities, x):
-        loadings = duration(self.kappa, np.asarray(maturities) - time)
+        loadings = self._model.durations(time, maturities)[:, 0]
         forwards = np.array([self._discount(each) for each in maturities]) / self._discount(time)
         return forwards * np.exp(-np.outer(x, loadings) - loadings**2 * self._variance(time) / 2)
 
     def law(self, start, end, x):
-        step = end - start
-        mean = np.exp(-self.kappa * step) * (x + duration(self.kappa, step) * self._variance(start))
-        return self.bonds(start, [end], x)[:, 0], mean, np.sqrt(self._variance(step))
+        (decay,), (duration,) = self._model.decay(start, end), self._model.durations(start, end)
+        deviation = np.sqrt(self._model.covariance(start, end).item())
+        return (
+            self.bonds(start, [end], x)[:, 0],
+            decay * (x + duration * self._variance(start)),
+            deviation,
+        )
 
     def reach(self, time):
         """Long bonds are worth most where rates are low, which moves the lower end."""
         variance = self._variance(time)
         spread = _TAIL * np.sqrt(variance)
-        return -spread - duration(self.kappa, self.horizon - time) * variance, spread
+        return -spread - self._model.durations(time, self.horizon).item() * variance, spread
 
     def _variance(self, time):
-        return self.sigma**2 * duration(2 * self.kappa, time)
+        return self._model.covariance(0.0, time).item()
 
     def _discount(self, time):
         if time not in self._discounts:

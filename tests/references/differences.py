@@ -36,11 +36,15 @@ def option(*, accuracy, **terms):
 class _Option:
     """`rate` and `dividend_yield` may be functions of time, and `vol` one of time and the spot.
 
-    They may jump at the times `knots`. Dividends fall before the maturity, and not with barriers.
+    They may jump at the times `knots`. A function `payoff` of the spot may replace the type and the
+    strike. At the spots `marks` it may have kinks, and `vol` jumps. Dividends fall before the
+    maturity, and not with barriers.
     """
 
-    type: str
-    strike: float
+    type: str | None = None
+    strike: float | None = None
+    payoff: object = None
+    marks: tuple = ()
     maturity: float
     spot: float
     vol: object
@@ -57,8 +61,12 @@ class _Option:
 
     def value(self, refinement):
         spots = self._mesh(refinement)
-        intrinsic = SIGN[self.type] * (spots - self.strike)
-        payoff, never = np.maximum(intrinsic, 0.0), np.full_like(spots, -np.inf)
+        if self.payoff:
+            payoff = intrinsic = self.payoff(spots)
+        else:
+            intrinsic = SIGN[self.type] * (spots - self.strike)
+            payoff = np.maximum(intrinsic, 0.0)
+        never = np.full_like(spots, -np.inf)
         hit = (spots <= self.lower_barrier) | (spots >= self.upper_barrier)
         floor = intrinsic if self.exercise == "american" else never
         # `held` is the option that its holder may exercise; a knock-in is `waiting` to become it.
@@ -106,8 +114,17 @@ class _Option:
     def _generator(self, time, spots, stencils):
         rate = _at(self.rate, time)
         drift = (rate - _at(self.dividend_yield, time)) * spots
-        noise = np.append(0.0, _at(self.vol, time, spots[1:]) * spots[1:])  # Zero absorbs.
-        generator = drift * stencils[0] + noise**2 / 2 * stencils[1]
+        variance = np.append(
+            0.0, (_at(self.vol, time, spots[1:]) * spots[1:]) ** 2
+        )  # Zero absorbs.
+        for node in np.searchsorted(spots, [m for m in self.marks if spots[0] < m < spots[-1]]):
+            # The second derivative jumps with the variance, but their product does not.
+            sides = (
+                _at(self.vol, time, spots[node] * np.array([1 - 1e-12, 1 + 1e-12])) * spots[node]
+            )
+            widths = np.diff(spots[node - 1 : node + 2])
+            variance[node] = widths.sum() / (widths / sides**2).sum()
+        generator = drift * stencils[0] + variance / 2 * stencils[1]
         generator[1] -= rate
         return generator
 
@@ -118,14 +135,15 @@ class _Option:
         variances = [np.max(_at(self.vol, time, around)) ** 2 for time in times]
         carry = np.mean([abs(_at(self.rate, t) - _at(self.dividend_yield, t)) for t in times])
         deviation = np.sqrt(np.mean(variances) * self.maturity)
-        far = max(self.spot, self.strike) * np.exp(_TAIL * deviation + carry * self.maturity)
+        levels = [self.spot, *self.marks, *([] if self.payoff else [self.strike])]
+        far = max(levels) * np.exp(_TAIL * deviation + carry * self.maturity)
         far += sum(amount for _, amount in self.cash_dividends)
-        unit = min(self.spot, self.strike) * np.exp(-2 * deviation) / 4
+        unit = min(levels) * np.exp(-2 * deviation) / 4
         centre = np.arcsinh(self.spot / unit)
         lower, upper = 0.0, far
         if self.knock == "out":
             lower, upper = max(lower, self.lower_barrier), min(upper, self.upper_barrier)
-        marks = (self.spot, self.strike, self.lower_barrier, self.upper_barrier)
+        marks = (*levels, self.lower_barrier, self.upper_barrier)
         anchors = np.array(sorted({lower, upper, *(m for m in marks if lower < m < upper)}))
         places = np.arcsinh((np.arcsinh(anchors / unit) - centre) / deviation)
         counts = refinement * np.ceil(_COARSEST_CELLS * np.diff(places) / np.ptp(places))

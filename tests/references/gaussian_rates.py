@@ -1,4 +1,9 @@
-"""Gaussian short rates: Vasicek, Hull-White and G2++. Mean reversion may be zero or negative."""
+"""Gaussian short rates: Vasicek, Hull-White and G2++. Mean reversion may be zero or negative.
+
+Parameters may be tables of pieces.
+"""
+
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import exprel, ndtr
@@ -12,9 +17,36 @@ class _Gaussian:
     """Bond prices are lognormal under a forward measure. Subclasses supply `discount`."""
 
     def __init__(self, kappa, sigma, rho):
-        self.kappa, self.sigma = np.atleast_1d(kappa, sigma)
-        correlation = np.where(np.eye(self.kappa.size), 1.0, rho)
-        self.covariance_rate = np.outer(self.sigma, self.sigma) * correlation
+        kappa, sigma = ([each] if np.ndim(each) == 0 else each for each in (kappa, sigma))
+        self.factors, self.knots, self._pieces = len(kappa), curves.knots(*kappa, *sigma, rho), []
+        for start, end in pairwise([0.0, *self.knots, np.inf]):
+            speeds, vols = (np.array([curves.at(p, end) for p in each]) for each in (kappa, sigma))
+            correlation = np.where(np.eye(self.factors), 1.0, curves.at(rho, end))
+            self._pieces.append((start, end, speeds, np.outer(vols, vols) * correlation))
+
+    def _spans(self, start, end):
+        for first, last, speeds, noise in self._pieces:
+            length = np.clip(end, first, last) - np.clip(start, first, last)
+            yield np.asarray(length)[..., None], speeds, noise
+
+    def decay(self, start, end):
+        """What is left at the end of each factor's value at the start."""
+        return np.exp(-sum(length * speeds for length, speeds, _ in self._spans(start, end)))
+
+    def durations(self, start, end):
+        """How far the log-price at `start` of the bond due at `end` falls with each factor."""
+        total, left = 0.0, 1.0
+        for length, speeds, _ in self._spans(start, end):
+            total, left = total + left * duration(speeds, length), left * np.exp(-speeds * length)
+        return total
+
+    def covariance(self, start, end):
+        """Of the factors at the end, given their values at the start."""
+        total = 0.0
+        for length, speeds, noise in self._spans(start, end):
+            sums = np.add.outer(speeds, speeds)
+            total = total * np.exp(-sums * length) + noise * duration(sums, length)
+        return total
 
     def zero_bond_option(self, sign, strike, expiry, bond_maturity):
         stdev = np.linalg.norm(self._loadings(expiry, [bond_maturity]))
@@ -38,9 +70,7 @@ class _Gaussian:
 
     def _loadings(self, expiry, times):
         """How far each bond's log-price at expiry falls per unit of each independent normal."""
-        covariance = self.covariance_rate * duration(np.add.outer(self.kappa, self.kappa), expiry)
-        tenors = np.asarray(times)[:, None] - expiry
-        return duration(self.kappa, tenors) @ np.linalg.cholesky(covariance)
+        return self.durations(expiry, times) @ np.linalg.cholesky(self.covariance(0.0, expiry))
 
 
 class Vasicek(_Gaussian):
@@ -48,15 +78,26 @@ class Vasicek(_Gaussian):
 
     def __init__(self, *, r0, kappa, theta, sigma):
         super().__init__(kappa, sigma, rho=0.0)
-        self.r0, self.theta = r0, theta
+        self.r0, self._keys = r0, {"kappa": kappa, "theta": theta, "sigma": sigma}
 
     def integral_variance(self, time):
         """The variance of the integrated rate; its closed form cancels badly at small kappa."""
-        return integrate(lambda t: (self.sigma * duration(self.kappa, t)) ** 2, [0.0, time])
+        return self._over_time(time, lambda loading, sigma, **_: (sigma * loading) ** 2)
 
     def discount(self, time):
-        mean = self.theta * time + (self.r0 - self.theta) * duration(self.kappa[0], time)
+        pull = self._over_time(time, lambda loading, kappa, theta, **_: kappa * theta * loading)
+        mean = self.r0 * self.durations(0.0, time)[0] + pull
         return float(np.exp(self.integral_variance(time) / 2 - mean))
+
+    def _over_time(self, time, integrand):
+        total = start = 0.0
+        for length, keys in curves.pieces(time, **self._keys):
+            total += integrate(
+                lambda t, keys=keys: integrand(self.durations(t, time)[..., 0], **keys),
+                [start, start + length],
+            )
+            start += length
+        return total
 
 
 class HullWhite(_Gaussian):

@@ -13,7 +13,7 @@ def european(*, type, strike, maturity, spot, rate, dividend_yield=0.0, **varian
     """The variance process is `v0`, `kappa`, `theta`, `sigma` and `rho`."""
     forward = spot * np.exp((rate - dividend_yield) * maturity)
     moments = partial(transform, maturity=maturity, **variance_process)
-    return float(np.exp(-rate * maturity) * _forward_value(type, forward, strike, moments))
+    return float(np.exp(-rate * maturity) * forward_value(type, forward, strike, moments))
 
 
 def digital(
@@ -53,7 +53,7 @@ def hull_white_european(
         return gaussian * transform(u, maturity, **variance_process)
 
     forward = spot * np.exp(-dividend_yield * maturity) / discount
-    return float(discount * _forward_value(type, forward, strike, moments))
+    return float(discount * forward_value(type, forward, strike, moments))
 
 
 def transform(u, maturity, *, v0, kappa, theta, sigma, rho):
@@ -69,7 +69,7 @@ def transform(u, maturity, *, v0, kappa, theta, sigma, rho):
     return np.exp(from_mean - v0 * q * horizon / (2 * (1 + y)))
 
 
-def _forward_value(type, forward, strike, moments):
+def forward_value(type, forward, strike, moments):
     """Lewis's formula for E min(S_T, strike), from which both payoffs follow."""
     capped = strike * _invert(lambda u: moments(u) / (u**2 + 0.25), forward / strike)
     return {"call": forward, "put": strike}[type] - capped

@@ -4,9 +4,10 @@ Given the other assets the last one is lognormal, which leaves an integral of Bl
 """
 
 import numpy as np
+from scipy.special import ndtr
 
 from .black_scholes import SIGN, black
-from .quadrature import normal_mean, normal_mean_2d
+from .quadrature import integrate, normal_mean, normal_mean_2d
 
 
 def basket(*, type, strike, maturity, weights, spot, vol, correlation, rate, dividend_yield=0.0):
@@ -51,6 +52,31 @@ def rainbow(
 
     mean = {2: normal_mean, 3: normal_mean_2d}[len(forwards)]
     return float(size * np.exp(-rate * maturity) * mean(conditional_value))
+
+
+def one_factor_rainbow(*, type, strike, maturity, underlying, spot, vol, loadings, rate, shift=0.0):
+    """Any number of lognormal assets less their `shift`, with correlations loading · loading.
+
+    Given the common factor they are independent, so the chance that all pass a level is a product.
+    """
+    z, weights = np.polynomial.hermite_e.hermegauss(160)
+    deviations, loadings = np.multiply(vol, np.sqrt(maturity)), np.asarray(loadings)
+    medians = np.add(spot, shift) * np.exp(rate * maturity - deviations**2 / 2)
+    side = {"max": 1, "min": -1}[underlying]
+
+    def chance_of_paying(level):
+        shifted = np.maximum(level[..., None, None] * strike + shift, 1e-300)
+        scores = np.log(shifted / medians) / deviations - np.outer(z, loadings)
+        all_short = (
+            ndtr(side * scores / np.sqrt(1 - loadings**2)).prod(-1) @ weights / weights.sum()
+        )
+        return 1 - all_short if side == SIGN[type] else all_short
+
+    far = (medians * np.exp(9 * deviations)).max() / strike
+    levels = (
+        np.geomspace(1, far, 8) if type == "call" else np.linspace(-np.max(shift) / strike, 1, 8)
+    )
+    return float(strike * np.exp(-rate * maturity) * integrate(chance_of_paying, levels))
 
 
 def _terminal_law(maturity, spot, vol, correlation, rate, dividend_yield):

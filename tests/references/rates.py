@@ -5,6 +5,7 @@ Coupon, cap and swap rates are simple rates over periods of 1 / frequency years.
 
 import numpy as np
 
+from . import curves
 from .black_scholes import SIGN
 from .cir import Cir
 from .gaussian_rates import HullWhite, Vasicek
@@ -24,14 +25,18 @@ def bond_option(model, *, type, strike, maturity, bond_maturity, face=1.0):
     return face * model.zero_bond_option(SIGN[type], strike / face, maturity, bond_maturity)
 
 
-def cap(model, *, strike, maturity, frequency, start=0.0, notional=1.0):
+def cap(model, *, strike, maturity, frequency, start=0.0, notional=1.0, projection_curve=None):
     """The first rate is fixed at `start`, even if that is today; the last is paid at maturity."""
-    return notional * _optionlets(model, SIGN["put"], strike, start, maturity, frequency)
+    return notional * _optionlets(
+        model, SIGN["put"], strike, start, maturity, frequency, projection_curve
+    )
 
 
-def floor(model, *, strike, maturity, frequency, start=0.0, notional=1.0):
+def floor(model, *, strike, maturity, frequency, start=0.0, notional=1.0, projection_curve=None):
     """On the same schedule as `cap`."""
-    return notional * _optionlets(model, SIGN["call"], strike, start, maturity, frequency)
+    return notional * _optionlets(
+        model, SIGN["call"], strike, start, maturity, frequency, projection_curve
+    )
 
 
 def swaption(model, *, type, strike, maturity, swap_maturity, frequency, notional=1.0):
@@ -43,13 +48,14 @@ def swaption(model, *, type, strike, maturity, swap_maturity, frequency, notiona
     return notional * model.coupon_bond_option(sign, maturity, times, amounts)
 
 
-def _optionlets(model, sign, strike, start, end, frequency):
+def _optionlets(model, sign, strike, start, end, frequency, projection_curve):
     repayment = 1 + strike / frequency
 
     def optionlet(fixing, payment):
+        growth = curves.basis(model, projection_curve, fixing, payment)
         if fixing == 0:
-            return max(sign * (repayment * model.discount(payment) - 1), 0.0)
-        return repayment * model.zero_bond_option(sign, 1 / repayment, fixing, payment)
+            return max(sign * (repayment * model.discount(payment) - growth), 0.0)
+        return repayment * model.zero_bond_option(sign, growth / repayment, fixing, payment)
 
     dates = _schedule(start, end, frequency)
     return sum(map(optionlet, dates[:-1], dates[1:]))
