@@ -1,12 +1,16 @@
 # The public names. To add one, add its line here: type checkers read this file, and so does
 # __init__.py, which imports each name on first use.
 
+from splitfem._contracts.asian import Asian as Asian
+from splitfem._contracts.autocallable import Autocallable as Autocallable
 from splitfem._contracts.bond import Bond as Bond
 from splitfem._contracts.bond import BondOption as BondOption
 from splitfem._contracts.cap import Cap as Cap
 from splitfem._contracts.cap import Floor as Floor
+from splitfem._contracts.convertible import Convertible as Convertible
 from splitfem._contracts.digital import Digital as Digital
 from splitfem._contracts.digital import NoTouch as NoTouch
+from splitfem._contracts.digital import OneTouch as OneTouch
 from splitfem._contracts.option import Option as Option
 from splitfem._contracts.payoff import Payoff as Payoff
 from splitfem._contracts.swaption import Swaption as Swaption
@@ -31,6 +35,7 @@ from splitfem._files.readers import read_dividends as read_dividends
 from splitfem._files.readers import read_implied_vols as read_implied_vols
 from splitfem._files.readers import read_job as read_job
 from splitfem._market.pieces import Pieces as Pieces
+from splitfem._market.smile_result import SmileFit as SmileFit
 from splitfem._meshes.files import read_mesh as read_mesh
 from splitfem._meshes.tensor import TensorMesh as TensorMesh
 from splitfem._meshes.tensor import axis as axis
@@ -41,8 +46,10 @@ from splitfem._models.gaussian_rates import HullWhite as HullWhite
 from splitfem._models.gaussian_rates import Vasicek as Vasicek
 from splitfem._models.heston import Heston as Heston
 from splitfem._models.heston_hull_white import HestonHullWhite as HestonHullWhite
+from splitfem._models.local_vol import LocalVol as LocalVol
 from splitfem._models.sabr import SABR as SABR
 from splitfem._models.sde import SDEModel as SDEModel
+from splitfem._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from splitfem._pricing.price import price as price
 from splitfem._pricing.results import AccuracyWarning as AccuracyWarning
 from splitfem._pricing.results import Result as Result

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from splitfem._commands import price_flags, price_input, resuming, runner
-from splitfem._commands.price_plots import write_plots
+from splitfem._commands.price_plots import write_fit_plots, write_plots
 from splitfem._commands.price_table import table
 from splitfem._errors import InputError
+from splitfem._files.fits import fits_of
 from splitfem._files.output import as_json, require_output, write_results
 from splitfem._files.reading import printable
 from splitfem._files.varied import VariedBook, parts
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str]) -> int:
     comm = MPI.COMM_WORLD
     with together(comm):
         read = _read(flags, comm.size) if comm.rank == 0 else None
+        if read is not None:
+            _report_fits(read, strict=flags.strict)
     book: Book = read if read and comm.size == 1 else comm.bcast(read)
 
     with resuming.recording(flags, book) as recorder:
@@ -46,6 +49,8 @@ def main(arguments: Sequence[str]) -> int:
         write_plots(flags.plot, part, [results[place] for place in places], comm)
         for places, part in (parts(book) if flags.plot else ())
     ]
+    if flags.plot:
+        plotted.append(write_fit_plots(flags.plot, book, results, comm))
     return exit_status(results) if all(plotted) else runner.FAILED
 
 
@@ -76,6 +81,17 @@ def _read(flags: Namespace, ranks: int) -> Book:
     if any(job.overrides):
         return VariedBook(job.model, job.contracts, job.solver, greeks, job.models, job.overrides)
     return Book(job.model, job.contracts, job.solver, greeks)
+
+
+def _report_fits(book: Book, *, strict: bool) -> None:
+    for each in fits_of(book):
+        label = each.label("implied_vols")
+        runner.note(f"{label}: {each.fit.summary()}")
+        problems = [f"{label}: {problem}" for problem in each.fit.problems()]
+        if strict and problems:
+            raise InputError("\n".join(problems))
+        for problem in problems:
+            runner.note(f"warning: {problem}")
 
 
 def _show(book: Book, results: Results, *, json: bool) -> None:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from splitfem._commands import runner
 from splitfem._errors import InputError, SolverError
+from splitfem._files.fits import fits_of
 from splitfem._files.reading import printable
 from splitfem._pricing.book import Book
 from splitfem._pricing.results import Result
@@ -39,6 +40,22 @@ def write_plots(folder: Path, book: Book, results: Sequence[Result], comm: MPI.C
         level = "error" if failed else "note"
         runner.note(printable(f"{level}: {results[place].id}: no plot: {reason}"))
     return not any(failed for _, failed, _ in skipped)
+
+
+def write_fit_plots(folder: Path, book: Book, results: Sequence[Result], comm: MPI.Comm) -> bool:
+    """Draw each fit to implied volatilities, and return whether nothing failed."""
+    written = True
+    with together(comm):
+        fits = list(fits_of(book)) if comm.rank == 0 else []
+        ids = [*(result.id or "" for result in results), *(fit.label("volatility") for fit in fits)]
+        for each, name in zip(fits, file_names(ids)[len(results) :], strict=True):
+            try:
+                with replacing(folder / name) as file:
+                    each.fit.plot().savefig(file, format="png", dpi=150)
+            except OSError as error:
+                runner.note(printable(f"error: {name}: no plot: {error}"))
+                written = False
+    return comm.bcast(written)
 
 
 def file_names(ids: Iterable[str]) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError, SplitfemError
+from splitfem._files.fits import fits_of
 from splitfem._files.varied import overrides_of
 from splitfem._models.model import BuiltInModel
 from splitfem._pricing.book import Book
@@ -28,6 +29,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def as_json(book: Book, results: Sequence[Result]) -> str:
     """One object, with a line for each result."""
     head = {"format_version": VERSION, **_provenance(book)}
+    if fits := [each.record() for each in fits_of(book)]:
+        head["fits"] = fits
     rows = [
         _json(vars(result) | {"contract": _keys(contract)} | overrides)
         for result, contract, overrides in zip(

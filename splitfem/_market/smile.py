@@ -7,18 +7,19 @@ from numpy.typing import ArrayLike
 
 from splitfem._arrays import Array
 from splitfem._errors import InputError
+from splitfem._market.smile_adjoint import by_quotes
 from splitfem._market.smile_black import implied_deviation, log_time_value
 from splitfem._market.smile_dupire import TimeValues, march, on_true_forward, plan_lines
-from splitfem._market.smile_fit import Fit, fit_shapes
+from splitfem._market.smile_fit import Fit, fit
 from splitfem._market.smile_forward import Forward
+from splitfem._market.smile_problem import Linearised, Problem
 from splitfem._market.smile_quotes import Quotes, find_arbitrage
-from splitfem._market.smile_report import LEAST_PRICE, SmileFit
+from splitfem._market.smile_report import LEAST_PRICE, Repricing
+from splitfem._market.smile_shape import PARAMETERS, Shapes
 from splitfem._runtime.threads import single_threaded
 
 # The fit is judged on meshes this much finer than its own.
 _CHECK_FINENESS = 1.5
-# After the last quote dividends may use up the forward, but a smile still needs a centre.
-_LEAST_REMAINING = 1e-3
 
 
 class VolSurface:
@@ -31,49 +32,60 @@ class VolSurface:
 
     def __init__(self, rows: ArrayLike, forward: Forward, near: "VolSurface | None" = None) -> None:
         self.quotes, self.forward = Quotes(rows), forward
-        self._require_forward(self.quotes.maturities[-1])
+        forward.require_positive(self.quotes.maturities[-1])
+        self.problem = Problem(self.quotes, forward)
         with single_threaded():
-            self._fit: Fit = fit_shapes(self.quotes, forward, near._fit if near else None)
-        self.shapes = self._fit.shapes
+            self._fit: Fit = fit(self.problem, near._fit if near else None)
+        self.shapes = self.problem.shapes(self._fit.coefficients)
+        self._stacked = Shapes(self.shapes)
         self._changes = self.quotes.maturities[:-1]
         # At each of these times the local volatility already has its later value.
         self.jump_times = np.union1d(self._changes, forward.jump_times)
 
     def local_vol(self, time: ArrayLike, spot: ArrayLike) -> Array:
-        time = np.asarray(time, float)
-        remaining = np.maximum(self.forward.remaining(time), _LEAST_REMAINING * self.forward.spot)
-        x = np.log(np.maximum(spot, 1e-300) / (self.forward.growth(time) * remaining))
-        pieces = self._changes.searchsorted(time, side="right")
-        used = np.unique(pieces)
-        if len(used) == 1:
-            return self.shapes[used[0]](x)
-        vols, pieces = np.empty_like(x), np.broadcast_to(pieces, x.shape)
-        for piece in used:
-            vols[pieces == piece] = self.shapes[piece](x[pieces == piece])
-        return vols
+        return self._stacked(self.pieces(time), self.forward.log_moneyness(time, spot))
+
+    def by_quotes(self, time: ArrayLike, spot: ArrayLike, weights: ArrayLike) -> Array:
+        """The derivative of Σ weights · local_vol(time, spot) by each quoted volatility."""
+        pieces, x, weights = np.broadcast_arrays(
+            self.pieces(time), self.forward.log_moneyness(time, spot), weights
+        )
+        gradient = np.zeros((len(self.shapes), PARAMETERS))
+        for piece in np.unique(pieces):
+            vols, slopes = self.shapes[piece].with_gradient(x[pieces == piece])
+            gradient[piece] = (weights[pieces == piece] * vols) @ slopes
+        with single_threaded():
+            return by_quotes(self.problem, self._fit, gradient)
+
+    def linearised(self, slack: Array) -> Linearised:
+        point = self.problem.evaluate(self._fit.coefficients, self._fit.lines, slopes=True)
+        return Linearised(self.problem, point, slack)
+
+    def pieces(self, time: ArrayLike) -> Array:
+        """The number of the shape that holds from each time on."""
+        return self._changes.searchsorted(np.asarray(time), side="right")
 
     def implied_vol(self, maturity: float, strikes: ArrayLike) -> Array:
         """NaN where the option is worth too little to tell."""
         strikes = np.asarray(strikes, float)
         if not (0 < maturity < np.inf and (np.isfinite(strikes) & (strikes > 0)).all()):
             raise InputError("the maturity and the strikes must be positive numbers")
-        self._require_forward(maturity)
+        self.forward.require_positive(maturity)
         state = self._states(np.append(self._changes[self._changes < maturity], maturity))[-1]
         vols, values = self._read(state, maturity, strikes.ravel())
         return np.where(values > LEAST_PRICE, vols, np.nan).reshape(strikes.shape)
 
     @cached_property
-    def report(self) -> SmileFit:
+    def report(self) -> Repricing:
         quotes = self.quotes
         fitted, shortfalls = np.empty((2, len(quotes)))
         states = self._states(quotes.maturities)
         for rows, maturity, state in zip(quotes.smiles, quotes.maturities, states, strict=True):
             fitted[rows] = self._read(state, maturity, quotes.strike[rows])[0]
             shortfalls[rows] = state.shortfall[0]
-        x = np.log(quotes.strike / self.forward(quotes.maturity))
-        fitted[log_time_value(x, quotes.deviation) < np.log(LEAST_PRICE)] = np.nan
+        fitted[log_time_value(self.problem.x, quotes.deviation) < np.log(LEAST_PRICE)] = np.nan
         arbitrage = tuple(find_arbitrage(quotes, self.forward, shortfalls))
-        return SmileFit(quotes.maturity, quotes.strike, quotes.vol, fitted, arbitrage)
+        return Repricing(quotes.maturity, quotes.strike, quotes.vol, fitted, arbitrage)
 
     def _states(self, maturities: Array) -> list[TimeValues]:
         shapes = self.shapes[: len(maturities)]
@@ -87,10 +99,3 @@ class VolSurface:
         x, values = on_true_forward(x, state.at(x)[:, 0], state.shortfall[0])
         guess = 0.5 * np.abs(x) + self.shapes[0].level * np.sqrt(maturity)
         return implied_deviation(x, values.clip(1e-16), guess) / np.sqrt(maturity), values
-
-    def _require_forward(self, maturity: float) -> None:
-        if self.forward.remaining(maturity) <= 0:
-            raise InputError(
-                f"the cash dividends until {maturity:g} are worth more than the spot, "
-                "which leaves no forward for an implied volatility"
-            )

@@ -11,15 +11,15 @@ eigendecomposition give the solution exactly in time, and its derivatives by σ 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.special import exprel
 
 from splitfem._arrays import Array
+from splitfem._kernels.compiled import Line
+from splitfem._kernels.reference import reference_cell
 from splitfem._market.smile_forward import Forward
 from splitfem._market.smile_shape import Shape
-from splitfem._spaces.line import Line, element, gauss
 
 _DEGREE = 8
 # A path gets this many of its deviations from the forward with a probability of 1e-15.
@@ -37,7 +37,7 @@ class TimeValues:
     """The solution at one maturity.
 
     `values` has a row for each node. Its first column is w, and any others are the derivatives by
-    the coefficients of all shapes so far.
+    the parameters of all shapes so far.
     """
 
     line: Line
@@ -48,7 +48,7 @@ class TimeValues:
         """To the left of the mesh the price levels off, and to the right it is nothing."""
         inside = x.clip(self.line.edges[0], self.line.edges[-1])
         factor = np.exp(np.maximum(inside - x, 0) / 2) * (x <= inside)
-        return (factor[:, None] * self.line.interpolation(inside)) @ self.values
+        return (factor[:, None] * interpolation(self.line, inside)) @ self.values
 
     @property
     def shortfall(self) -> Array:
@@ -101,8 +101,8 @@ class _Flow:
 
     def __init__(self, shape: Shape, line: Line) -> None:
         vols, self.gradient = shape.with_gradient(line.nodes)
-        mass, operator = _assemble(line)
-        scale = vols / np.sqrt(2 * mass)
+        operator = _operator(line)
+        scale = vols / np.sqrt(2 * line.weights)
         self._rates, modes = np.linalg.eigh(scale[:, None] * operator * scale)
         self._to_nodes, self._to_modes = scale[:, None] * modes, modes.T / scale
         self._source = self._to_nodes[np.abs(line.nodes).argmin()]
@@ -122,27 +122,31 @@ class _Flow:
         return self._to_nodes @ modes
 
 
-def _assemble(line: Line) -> tuple[Array, Array]:
-    """The Gauss–Lobatto masses, and the matrix of 1/4 − ∂²."""
-    weights, stiffness = _reference(line.degree)
-    mass = np.bincount(line.dofs.ravel(), np.outer(line.widths, weights).ravel())
-    operator = np.diag(mass / 4)
-    for dofs, width in zip(line.dofs, line.widths, strict=True):
-        cell = slice(dofs[0], dofs[-1] + 1)
+def _operator(line: Line) -> Array:
+    """The weak form of 1/4 − ∂²."""
+    (_, weights, _), (slopes, *_), _ = reference_cell(line.degree)
+    stiffness, operator = (slopes.T * weights) @ slopes, np.diag(line.weights / 4)
+    for number, width in enumerate(np.diff(line.edges)):
+        cell = slice(number * line.degree, (number + 1) * line.degree + 1)
         operator[cell, cell] += stiffness / width
     operator[0, 0] -= 0.5  # At the lowest strikes the price, w e^(x/2), is level.
-    return mass, operator
+    return operator
 
 
-@cache
-def _reference(degree: int) -> tuple[Array, Array]:
-    x, weights = gauss(degree + 1)
-    slopes = element(degree).tabulate(x, 1)
-    return weights @ element(degree).tabulate(x), slopes.T @ (weights[:, None] * slopes)
+def interpolation(line: Line, x: Array) -> Array:
+    """The matrix from nodal values to those at x, which is held on the line."""
+    starts, weights = line.stencil(np.ascontiguousarray(x))
+    matrix = np.zeros((len(x), line.size))
+    matrix[np.arange(len(x))[:, None], starts[:, None] + np.arange(weights.shape[1])] = weights
+    return matrix
 
 
 def plan_lines(
-    forward: Forward, maturities: Array, shapes: Sequence[Shape], fineness: float
+    forward: Forward,
+    maturities: Array,
+    shapes: Sequence[Shape],
+    fineness: float,
+    degree: int = _DEGREE,
 ) -> list[Line]:
     """A mesh for each maturity that follows the local deviation of the spot."""
     least = shapes[0].level * math.sqrt(min([maturities[0], *forward.cash_times[:1]]))
@@ -175,7 +179,7 @@ def plan_lines(
         for count, end in zip(counts, (down, up), strict=True):
             total = np.interp(end, x, count)
             edges.append(np.interp(np.linspace(0, total, math.ceil(total) + 1), count, x))
-        lines.append(Line(np.concatenate([-edges[0][:0:-1], edges[1]]), _DEGREE))
+        lines.append(Line(np.concatenate([-edges[0][:0:-1], edges[1]]), degree))
     return lines
 
 

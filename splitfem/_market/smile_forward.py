@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from splitfem._arrays import Array
+from splitfem._errors import InputError
 
 type Discount = Callable[[Array], Array]
 type Dividends = Sequence[tuple[float, float]]
+
+# After the last quote dividends may use up the forward, but a smile still needs a centre.
+_LEAST_REMAINING = 1e-3
 
 
 class Forward:
@@ -36,6 +40,18 @@ class Forward:
     def __call__(self, time: ArrayLike) -> Array:
         return self.growth(time) * self.remaining(time)
 
+    def log_moneyness(self, time: ArrayLike, spot: ArrayLike) -> Array:
+        """log(spot / forward), which is finite at any time and at a spot of zero."""
+        remaining = np.maximum(self.remaining(time), _LEAST_REMAINING * self.spot)
+        return np.log(np.maximum(np.asarray(spot), 1e-300) / (self.growth(time) * remaining))
+
+    def require_positive(self, time: float) -> None:
+        if self.remaining(time) <= 0:
+            raise InputError(
+                f"the cash dividends until {time:g} are worth more than the spot, "
+                "which leaves no forward for an implied volatility"
+            )
+
     def growth(self, time: ArrayLike) -> Array:
         """What the carry and the proportional dividends make of one unit of today's spot."""
         time = np.asarray(time, float)
@@ -44,7 +60,7 @@ class Forward:
 
     def remaining(self, time: ArrayLike) -> Array:
         """The part of today's spot that the cash dividends until a time leave."""
-        return self.spot - self._paid[self.cash_times.searchsorted(time, side="right")]
+        return self.spot - self._paid[self.cash_times.searchsorted(np.asarray(time), side="right")]
 
 
 def _future(dividends: Dividends) -> tuple[Array, Array]:

@@ -1,5 +1,8 @@
 """The figure of a fitted surface: smiles against quotes, misfits, and the local volatility."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -7,27 +10,35 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter
 
+from splitfem._arrays import Array
 from splitfem._market.smile import VolSurface
 from splitfem._market.smile_quotes import BASIS_POINT
-from splitfem._market.smile_report import SmileFit
+from splitfem._market.smile_report import Repricing
 
 _MOST_LABELS = 10
 
 
-def draw_surface(surface: VolSurface, report: SmileFit) -> Figure:
-    """`report` is that of the model, which may be more than its local volatility."""
-    figure = Figure(figsize=(12, 6), layout="constrained")
-    axes = figure.subplot_mosaic("sl;sl;sl;ml")
-    axes["m"].sharex(axes["s"])
-    _draw_smiles(axes["s"], axes["m"], surface, report)
-    _draw_local_vol(axes["l"], surface)
-    for axis in (axes["m"].xaxis, axes["l"].yaxis):
-        _number_plainly(axis)
+type _Local = Callable[[Array, Array], Array]
+
+
+def draw_surface(surface: VolSurface, report: Repricing, leverage: _Local | None = None) -> Figure:
+    """`report` is that of the model, with its leverage if it has one."""
+    maps: dict[str, _Local] = {"Local volatility": surface.local_vol}
+    maps |= {"Leverage": leverage} if leverage else {}
+    figure = Figure(figsize=(6 + 6 * len(maps), 6), layout="constrained")
+    mosaic: Any = [["smiles", *maps]] * 3 + [["misfits", *maps]]
+    axes = figure.subplot_mosaic(mosaic)
+    axes["misfits"].sharex(axes["smiles"])
+    _draw_smiles(axes["smiles"], axes["misfits"], surface, report)
+    _number_plainly(axes["misfits"].xaxis)
+    for title, values in maps.items():
+        _draw_map(axes[title], surface, values, "{x:.3g}" if values is leverage else "{x:.1%}")
+        axes[title].set_title(title)
     figure.suptitle(report.summary())
     return figure
 
 
-def _draw_smiles(smiles: Axes, misfits: Axes, surface: VolSurface, report: SmileFit) -> None:
+def _draw_smiles(smiles: Axes, misfits: Axes, surface: VolSurface, report: Repricing) -> None:
     quotes = surface.quotes
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(quotes.smiles)))
     labelled = quotes.maturities[:: -(-len(colours) // _MOST_LABELS)]
@@ -50,19 +61,20 @@ def _draw_smiles(smiles: Axes, misfits: Axes, surface: VolSurface, report: Smile
     misfits.set(xlabel="strike", ylabel="fit − quote, bp")
 
 
-def _draw_local_vol(axes: Axes, surface: VolSurface) -> None:
+def _draw_map(axes: Axes, surface: VolSurface, values: _Local, numbers: str) -> None:
     quotes = surface.quotes
     margin = np.exp(quotes.deviation.max() / 2)
     spots = np.geomspace(quotes.strike.min() / margin, quotes.strike.max() * margin, 301)
     times = np.union1d(np.linspace(0, quotes.maturities[-1], 101), quotes.maturities)
-    vols = surface.local_vol((times[1:] + times[:-1]) / 2, np.sqrt(spots[1:] * spots[:-1])[:, None])
+    vols = values((times[1:] + times[:-1]) / 2, np.sqrt(spots[1:] * spots[:-1])[:, None])
     # A flat surface would otherwise show its rounding errors in full colour.
     colours = axes.pcolormesh(
         times, spots, vols, cmap="magma", vmin=0.99 * vols.min(), vmax=1.01 * vols.max()
     )
-    axes.figure.colorbar(colours, ax=axes, format=PercentFormatter(1))
+    axes.figure.colorbar(colours, ax=axes, format=numbers)
     axes.plot(quotes.maturity, quotes.strike, "o", color="white", markersize=3, mec="k", mew=0.4)
-    axes.set(yscale="log", xlabel="time", ylabel="spot", title="Local volatility")
+    axes.set(yscale="log", xlabel="time", ylabel="spot")
+    _number_plainly(axes.yaxis)
 
 
 def _number_plainly(axis: Axis) -> None:

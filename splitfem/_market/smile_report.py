@@ -14,7 +14,7 @@ _MOST_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
-class SmileFit:
+class Repricing:
     """The arrays have an entry for each quote, in the order given.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -13,6 +13,9 @@ from splitfem._models.dating import dated_keys
 from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.schedule import Schedule
 from splitfem._spec import Day, DayCount, Spec
+
+if TYPE_CHECKING:
+    from splitfem._market.smile_result import SmileFit
 
 # Small changes, over which the error of a Greek is weighed against the tolerance.
 SPOT_MOVE, VOLATILITY_MOVE, RATE_MOVE = 0.01, 0.01, 0.001
@@ -61,6 +64,10 @@ class BuiltInModel(Spec):
 
     def _rho_bump(self) -> Bump | None:
         return None
+
+    def _fits(self) -> "Sequence[SmileFit]":
+        """For each asset, the fit of a model that has quotes of implied volatilities."""
+        return ()
 
     def _shortcut(self, schedule: Schedule) -> Restated | None:
         """Another SDE that gives the same price in at most half the time."""

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError
 from splitfem._market.edge import clock_of
+from splitfem._models.model import BuiltInModel
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
@@ -69,6 +70,7 @@ def price(
     listed: list[Any] = list(contracts) if several else [contracts]  # type: ignore[arg-type]
     book = admitted(model, listed, tolerance, greeks, solver, comm.size)
     results = book.price(comm, raising=not several)
+    warn_of_misfits(model)
     warn_of_misses(results)
     return results if several else results[0]
 
@@ -108,6 +110,14 @@ def admitted(
     if problems:
         raise Invalid("", problems)
     return Book(model, contracts, solver, checked_greeks(greeks))
+
+
+def warn_of_misfits(model: Model) -> None:
+    fits = model._fits() if isinstance(model, BuiltInModel) else ()
+    for asset, fit in enumerate(fits, start=1):
+        if problems := fit.problems():
+            text = f"implied_vols{f' of asset {asset}' * (len(fits) > 1)}: {'; '.join(problems)}"
+            warnings.warn(text, AccuracyWarning, stacklevel=3)
 
 
 def warn_of_misses(results: Sequence[Result]) -> None:

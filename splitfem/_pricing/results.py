@@ -14,7 +14,7 @@ type Greek = float | tuple[float, ...]
 
 
 class AccuracyWarning(UserWarning):
-    """A price was returned that has not reached its tolerance."""
+    """A price was returned that has not reached its tolerance, or whose model misses its quotes."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from splitfem._plan.level import Level
 from splitfem._pricing.climb import climb
 from splitfem._pricing.estimate import Estimate
 from splitfem._pricing.greeks import deltas
-from splitfem._pricing.price import admitted, warn_of_misses
+from splitfem._pricing.price import admitted, warn_of_misfits, warn_of_misses
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result
@@ -141,5 +141,6 @@ def surface(
         results = book.results([0], refinement)
     if refinement.task.plan is None:
         raise InputError("the contract's value is already fixed, so it has no surface")
+    warn_of_misfits(model)
     warn_of_misses(results)
     return Surface(results[0], refinement, levels)
