@@ -30,7 +30,7 @@ from splitfem._arrays import Array
 from splitfem._errors import InputError
 from splitfem._market.conventions import day_count_name
 from splitfem._market.dates import Dated
-from splitfem._market.edge import checked_date, checked_time
+from splitfem._market.edge import checked_date, checked_time, checked_time_or_past
 from splitfem._market.pieces import Pieces, Timed
 
 
@@ -63,6 +63,7 @@ Reversion = Annotated[float, Field(ge=-2, le=1000), NUMERIC]
 Correlation = Annotated[float, Field(ge=-1, le=1), NUMERIC]
 Time = Annotated[float, Field(ge=0, le=200), NUMERIC, _DATED]
 Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC, _DATED]
+TimeOrPast = Annotated[float, Field(ge=-200, le=200), NUMERIC, WrapValidator(checked_time_or_past)]
 Count = Annotated[int, Field(ge=1), NUMERIC]
 
 type Numbers = float | Sequence[float] | Array

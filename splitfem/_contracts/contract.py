@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, WrapValidator
@@ -13,19 +14,35 @@ from splitfem._market.dates import Clock, Dated
 from splitfem._market.edge import EDGE, as_stated, counting_by, dates_in, without_past
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Schedule
-from splitfem._spec import FOLDED, LISTED, Maturity, Number, Spec, Time, one_message, stored_as
+from splitfem._spec import (
+    FOLDED,
+    LISTED,
+    Amount,
+    Maturity,
+    Number,
+    Spec,
+    Time,
+    TimeOrPast,
+    one_message,
+    stored_as,
+)
 
 # Dates closer than this many years are one date.
 SAME_DATE = 1e-9
 _NO_TIMES = ("id", "issue_date")
+# Keys that describe the market or the holding, and change no price.
+NO_TERMS = ("quote", "bid", "ask", "quote_weight", "quantity")
 
 type Times = Sequence[float] | Array
 
 
-def style_or_times(*styles: str) -> Any:
-    """The stored form of `exercise`: one of the styles, or a tuple of times."""
-    times = Annotated[tuple[Time, ...], Field(min_length=1), LISTED]
-    message = one_message(f"should be {', '.join(styles)} or a list of times from 0")
+def style_or_times(*styles: str, past: bool = False) -> Any:
+    """The stored form of a key like `exercise`: one of the styles, or a tuple of times."""
+    kind: Any = tuple[TimeOrPast, ...] if past else tuple[Time, ...]
+    times: Any = Annotated[kind, Field(min_length=1), LISTED]
+    message = one_message(
+        f"should be {', '.join(styles)} or a list of times{'' if past else ' from 0'}"
+    )
     return stored_as(Annotated[Annotated[Literal[styles], FOLDED] | times, WrapValidator(message)])
 
 
@@ -50,6 +67,16 @@ class BuiltInContract(Spec):
     )
     maturity: Maturity = Field(description="In years from today, or a date.")
     quote: Number | None = Field(default=None, description="Its market price. Pricing ignores it.")
+    bid: Number | None = Field(default=None, description="The market's bid.")
+    ask: Number | None = Field(
+        default=None, description="The market's ask. Without a `quote`, the middle serves as one."
+    )
+    quote_weight: Amount | None = Field(
+        default=None, description="Multiplies its residual in a calibration; by default 1."
+    )
+    quantity: Number | None = Field(
+        default=None, description="How many are held, for a book's risk; by default 1."
+    )
 
     @abstractmethod
     def schedule(self, today: Market) -> Schedule:
@@ -87,6 +114,14 @@ class BuiltInContract(Spec):
         """What its result reports beside this price."""
         return {}
 
+    def _endings(self, today: Market) -> Sequence[tuple[float, Callable[[Market], Any]]]:
+        """Times with the condition on which it ends then, if its result is to say how likely."""
+        return ()
+
+    def _doubts(self) -> Iterator[tuple[str, str]]:
+        """Keys that are valid but probably not what the term sheet says."""
+        return iter(())
+
     def _dates(self) -> int:
         """The length of the schedule, without building it."""
         return 1
@@ -99,6 +134,13 @@ class BuiltInContract(Spec):
 def late_dates(key: str, dates: Any, last: float, name: str) -> Iterator[tuple[str, str]]:
     if max(dates, default=0) > last + SAME_DATE:
         yield key, f"{max(dates):g} lies after the {name} {last:g}"
+
+
+def unsorted_dates(key: str, dates: Any) -> Iterator[tuple[str, str]]:
+    for earlier, later in pairwise(dates):
+        if later <= earlier + SAME_DATE:
+            yield key, f"times must increase, but {later:g} follows {earlier:g}"
+            return
 
 
 def worth_of_one(today: Market, times: Sequence[float]) -> float:

@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from datetime import date
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -70,3 +70,14 @@ class CouponsByDates:
         if (place := bisect_right(self.times, self.settled(time))) >= len(self._periods):
             return 0.0
         return self._leg.accrued(self._periods[place], self._clock.day(time))
+
+
+def accruing(coupons: Coupons, time: Any) -> Any:
+    """The fraction that has accrued, for an array of times: evenly from one payment to the next."""
+    ends, time = np.array(coupons.times), np.asarray(time)
+    place = np.minimum(ends.searchsorted(time, "right"), len(ends) - 1)
+    start = np.append(0.0, ends)[place]
+    first = np.where(place == 0, coupons.accrued(0.0), 0.0)
+    return first + (np.array(coupons.fractions)[place] - first) * (time - start) / (
+        ends[place] - start
+    )

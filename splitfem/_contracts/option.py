@@ -20,10 +20,8 @@ class Option(Struck, Exercisable):
         if times is None and self._waiting_pays(today):
             dividends = {time for time, _ in today.dynamics.dividends if 0 < time <= self.maturity}
             times = sorted(dividends) if self.type == "call" else []
-        weights = self._weights or [1.0] * len(today.spots)
-        size = float(max(abs(w * spot) for w, spot in zip(weights, today.spots, strict=True)))
         payoff = self._payoff(today, Ramp(self.strike, self._side))
-        return self._schedule(payoff, self._gain, times, size or abs(self.strike) or 1.0)
+        return self._schedule(payoff, self._gain, times, self._size(today))
 
     def _gain(self, market: Market) -> Any:
         level = self._level(market)

@@ -1,4 +1,4 @@
-"""What contracts on spot prices share: their underlying and their barriers."""
+"""What contracts on spot prices share: their underlying."""
 
 import math
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from splitfem._contracts.contract import BuiltInContract
+from splitfem._contracts.contract import SAME_DATE, BuiltInContract
 from splitfem._protocols.market import Market
-from splitfem._protocols.schedule import Barrier, Ramp
+from splitfem._protocols.schedule import Ramp
 from splitfem._spec import FOLDED, LISTED, Number, Numbers, entries, stored_as
 
 
@@ -19,6 +19,15 @@ def lowest_spot(today: Market) -> float:
     dynamics, names = today.dynamics, list(today.dynamics.state)
     spots = [names[spot] if isinstance(spot, int) else "" for spot in dynamics._spots]
     return min(dynamics.bounds.get(name, (-math.inf,))[0] for name in spots)
+
+
+def closing_spots(market: Market) -> list[Any]:
+    """What an observation sees. A rule runs before a dividend of its time, but a close is after."""
+    spots = list(market.spots)
+    for time, drop in market.dynamics.dividends:
+        if abs(time - market.time) <= SAME_DATE:
+            spots[0] = drop(spots[0])
+    return spots
 
 
 class Struck(BuiltInContract):
@@ -60,6 +69,11 @@ class Struck(BuiltInContract):
             yield "weights", f"{assets} assets need `weights` or `underlying`"
         yield from super()._misfits(today)
 
+    def _size(self, today: Market) -> float:
+        weights = self._weights or [1.0] * len(today.spots)
+        size = float(max(abs(w * spot) for w, spot in zip(weights, today.spots, strict=True)))
+        return size or abs(self.strike) or 1.0
+
     def _level(self, market: Market) -> Any:
         spots = market.spots
         if self.weights is not None:
@@ -70,39 +84,3 @@ class Struck(BuiltInContract):
         if len(today.spots) == 1 and self.weights in (None, (1.0,)):
             return ramp
         return lambda market: ramp.of(self._level(market))
-
-
-class Barriers(BuiltInContract):
-    """Barriers on the spot of a single asset, watched continuously."""
-
-    lower_barrier: Number | None = Field(
-        default=None, description="A level of the spot, watched continuously."
-    )
-    upper_barrier: Number | None = Field(default=None, description="The same above the spot.")
-
-    @property
-    def _has_barrier(self) -> bool:
-        return self.lower_barrier is not None or self.upper_barrier is not None
-
-    def _problems(self) -> Iterator[tuple[str, str]]:
-        lower, upper = self.lower_barrier, self.upper_barrier
-        if lower is not None and upper is not None and lower >= upper:
-            yield (
-                "lower_barrier",
-                f"the barriers cross: {lower:g} is not below upper_barrier {upper:g}",
-            )
-        yield from super()._problems()
-
-    def _misfits(self, today: Market) -> Iterator[tuple[str, str]]:
-        for key in ("lower_barrier", "upper_barrier"):
-            if (level := getattr(self, key)) is None:
-                continue
-            if len(today.spots) != 1:
-                yield key, "barriers need a model of a single asset"
-                break
-            if level <= (lowest := lowest_spot(today)):
-                yield key, f"should be greater than {lowest:g} (got {level:g})"
-        yield from super()._misfits(today)
-
-    def _barrier(self, **keys: Any) -> Barrier:
-        return Barrier(lower=self.lower_barrier, upper=self.upper_barrier, **keys)

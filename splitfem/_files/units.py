@@ -6,12 +6,21 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
+from splitfem._contracts.contract import BuiltInContract
 from splitfem._market.pieces import values_of
 from splitfem._spec import Spec
 
 # These take dates, and tenors such as 18M. So do the rows of a table, but for their last entry.
 TIMES = {"time", "start", "maturity", "bond_maturity", "swap_maturity", "issue_date"}
-TIMES |= {"exercise", "fixings", "monitoring", "observations", "times"}
+TIMES |= {
+    "exercise",
+    "fixings",
+    "monitoring",
+    "observations",
+    "times",
+    "window_start",
+    "window_end",
+}
 
 SCALES, LENGTHS = ("%", "bp"), ("years", "months", "weeks", "days")
 _UNITS = {
@@ -31,9 +40,18 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 
-_RATES = {"rate", "r0", "rate_theta", "dividend_yield", "coupon", "float_spread"}
+_RATES = {
+    "rate",
+    "r0",
+    "rate_theta",
+    "dividend_yield",
+    "coupon",
+    "float_spread",
+    "spread",
+    "hazard_rate",
+}
 _SCHEDULES = ("call_schedule", "put_schedule", "call_periods")
-_PRICES = {"lower_barrier", "upper_barrier", "rebate", *_SCHEDULES}
+_PRICES = {"lower_barrier", "upper_barrier", "rebate", "call_trigger", "initial", *_SCHEDULES}
 _STRUCK_AT_A_RATE = ("cap", "floor", "swaption")
 
 # A rate of 1.5 is within the bounds, but it is nearly always meant as 1.5%.
@@ -46,12 +64,15 @@ def without_unit(heading: str) -> tuple[str, str]:
     text = unicodedata.normalize("NFKC", heading)
     if len(text) > _LONGEST_HEADING or (match := _UNIT.search(text)) is None:
         return heading, ""
+    if re.search("(year|month|week|day)$", text, re.IGNORECASE):  # `Maturity Year` is no length.
+        return heading, ""
     return text[: match.start()], list(_UNITS)[(match.lastindex or 0) - 1]
 
 
 def doubts(spec: Spec, percentages: Collection[str]) -> Iterator[tuple[str, str]]:
     """Keys with what to say of them. `percentages` are the keys that were written with a %."""
     rate_strike = getattr(spec, "kind", "") in _STRUCK_AT_A_RATE
+    yield from spec._doubts() if isinstance(spec, BuiltInContract) else ()
     for key, value in vars(spec).items():
         if key in percentages:
             if key in _PRICES or (key == "strike" and not rate_strike):

@@ -66,6 +66,14 @@ def checked_time(value: Any, as_years: Callable[[Any], float]) -> float:
     return dated
 
 
+def checked_time_or_past(value: Any, as_years: Callable[[Any], float]) -> float:
+    """The same for the term sheet of a live trade, whose first dates may have passed."""
+    edge, day = EDGE.get(), _day(value)
+    if edge and day and day < (edge.clock.valuation_date or day):
+        return edge.clock.dated(day)
+    return checked_time(value, as_years)
+
+
 def checked_date(value: Any) -> date:
     if (day := _day(value)) is None:
         raise InputError("should be a date such as 2030-06-15")

@@ -48,7 +48,10 @@ class Barrier:
         ]
 
     def _hit(self, market: Market) -> Any:
-        spots, hit = market.spots, False
+        return self._hit_by(market.spots)
+
+    def _hit_by(self, spots: Sequence[Any]) -> Any:
+        hit: Any = False
         for asset, level, side in self._levels(len(spots)):
             hit = hit | (side * spots[asset] >= side * level)
         return hit
