@@ -66,7 +66,7 @@ cdef class Alternating:
         cdef double* matrix
         for axis in range(d):
             entries, stride = (<Line> self.generator.line[axis]).entries, self.generator.inner[axis]
-            discount = NULL if axis else c
+            discount = <const double*> NULL if axis else c
             drift, noise = c + (1 + axis) * size, c + (1 + d + axis) * size
             if axis == 0 and (singly or d == 1):
                 for first in range(self.rays):
@@ -151,6 +151,25 @@ cdef class Alternating:
                 &self.jumps[0, 0], &n, &one, out, &rays,
             )
 
+    cdef bint _straight_step(
+        self, Straight* s, double* u, const double* income, const double* rate, int way
+    ) noexcept nogil:
+        """One step in place. False, with u as it was, if sweeps this way do not solve it."""
+        cdef Py_ssize_t size = self.size, n
+        cdef double* jumped = self.right
+        cdef int stage
+        for stage in range(2):
+            if rate != NULL:  # The second stage takes the mean of the jumps before and after.
+                for n in range(size):
+                    jumped[n] = jumped[n] / 2 if stage else 0
+                self._add_jumps(1.0 / (1 + stage), s.stage if stage else u, jumped, False)
+            for n in range(size if s.source != NULL else 0):
+                s.source[n] = (income[n] if income else 0) + (rate[n] * jumped[n] if rate else 0)
+            if not (second_stage(s, way) if stage else first_stage(s, u, way)):
+                return False
+        memcpy(u, s.stage, size * sizeof(double))
+        return True
+
     def advance(
         self, double[:, ::1] values, const double[:, :, ::1] coefficients, const double[::1] steps,
         intensities=None, sources=None, obstacles=None, double slack=0, planes=None, given=None,
@@ -181,25 +200,26 @@ cdef class Alternating:
         self._require(values, coefficients, steps.shape[0], intensities)
         cdef double[:, ::1] pushes = np.zeros((states, size)) if bounded else None
         cdef int[::1] ways = np.zeros(2 * rays, np.intc)
-        cdef const double *c, *floor = NULL, *ceiling = NULL, *added
+        cdef const double *c, *floor = NULL, *ceiling = NULL, *added, *rate
         cdef double *u, *push = NULL, *change = self.change, *explicit = self.explicit
         cdef double *jumped = self.right
         cdef double h, theta = self.theta
-        cdef bint fresh = False, plain = d == self.crossing.degree == 1 and not (jumping or count)
-        cdef double[:, ::1] bands = np.empty((9, size)) if plain and bounded else None
+        cdef bint fresh = False, done, plain = d == self.crossing.degree == 1 and bounded and not count
+        cdef double[:, ::1] bands = np.empty((10, size)) if plain else None
         cdef Straight straight
-        cdef int way = FROM_BELOW if plain and bounded and size > 2 else BY_POLICY
-        if way != BY_POLICY:
-            straight = Straight(
-                size, &bands[0, 0], &bands[1, 0], &bands[2, 0], &bands[3, 0], &bands[4, 0],
-                &bands[5, 0], &bands[6, 0], &bands[7, 0], &bands[8, 0],
-            )
+        cdef int way = FROM_BELOW
+        if plain:
+            straight.size, straight.slack = size, slack
+            straight.below, straight.middle, straight.above = &bands[0, 0], &bands[1, 0], &bands[2, 0]
+            straight.half, straight.right, straight.reduced = &bands[3, 0], &bands[4, 0], &bands[5, 0]
+            straight.inverse, straight.carry, straight.stage = &bands[6, 0], &bands[7, 0], &bands[8, 0]
+            straight.source = &bands[9, 0] if jumping or paying else NULL
         with nogil:
             for index in range(steps.shape[0]):
                 h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
                 if index == 0 or coefficients.shape[0] > 1:
                     fresh = False
-                    if way != BY_POLICY:
+                    if plain:
                         straight_generator(self.crossing, c, &straight)
                 elif h != steps[index - 1]:
                     fresh = False
@@ -210,16 +230,20 @@ cdef class Alternating:
                         floor = &limits[index % limits.shape[0], 0, state, 0]
                         ceiling = &limits[index % limits.shape[0], 1, state, 0]
                         push = &pushes[state, 0]
-                    for k in range(2 if way != BY_POLICY else 0):
-                        if straight_step(&straight, u, added, floor, ceiling, h, theta, slack, way):
-                            break
-                        way = 1 - way
-                    else:
-                        k = 2
-                    if k < 2:
-                        if recorded:
+                    rate = &rates[index % rates.shape[0], 0] if jumping else NULL
+                    if plain:
+                        k = max(index - 1, 0) % limits.shape[0]
+                        straight.floor, straight.floor_before = floor, &limits[k, 0, state, 0]
+                        straight.ceiling, straight.ceiling_before = ceiling, &limits[k, 1, state, 0]
+                        straight.step, straight.implicit = h, theta * h
+                        done = self._straight_step(&straight, u, added, rate, way)
+                        if not done:
+                            way = 1 - way
+                            done = self._straight_step(&straight, u, added, rate, way)
+                        if done and recorded:
                             memcpy(&history[index, state, 0], u, size * sizeof(double))
-                        continue
+                        if done:
+                            continue
                     if not fresh:
                         self._factorise(c, theta * h, bounded)
                         fresh = True
@@ -239,9 +263,8 @@ cdef class Alternating:
                         if jumping:
                             memset(jumped, 0, size * sizeof(double))
                             self._add_jumps(h / (1 + stage), change if stage else u, jumped, False)
-                            added = &rates[index % rates.shape[0], 0]
                             for n in range(size):
-                                explicit[n] += added[n] * jumped[n]
+                                explicit[n] += rate[n] * jumped[n]
                         if bounded:
                             for n in range(size if index == 0 and stage == 0 else 0):
                                 if u[n] <= floor[n] + slack and explicit[n] < 0 or (

@@ -82,7 +82,13 @@ def exponential(
     mass: tuple[Array, Array, Array] | None = ...,
 ) -> int: ...
 def quantile_paths(
-    x: Array, drift: Array, variance: Array, durations: Array, start: float, quantiles: Array
+    x: Array,
+    drift: Array,
+    variance: Array,
+    durations: Array,
+    start: float,
+    quantiles: Array,
+    logarithm: bool = ...,
 ) -> Array: ...
 def count_cells(
     lower: float, upper: float, zones: Array, largest: float, most: int

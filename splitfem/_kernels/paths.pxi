@@ -10,6 +10,7 @@ cdef enum:
 cdef struct Table:
     const double *x, *drift, *variance
     int size
+    double lift  # the share of the variance that is added to the drift
 
 
 cdef inline int bracket(Table* table, double x) noexcept nogil:
@@ -37,21 +38,25 @@ cdef double drifted(Table* table, double x, double time, double* memory) noexcep
     """Follow the drift, linearised so that no reversion is too fast. `memory` gets the time for
     which noise adds up before the reversion forgets it."""
     cdef int i = bracket(table, x)
-    cdef double slope = (table.drift[i + 1] - table.drift[i]) / (table.x[i + 1] - table.x[i])
+    cdef double left = table.drift[i] + table.lift * table.variance[i]
+    cdef double right = table.drift[i + 1] + table.lift * table.variance[i + 1]
+    cdef double slope = (right - left) / (table.x[i + 1] - table.x[i])
     cdef double exponent = min(slope * time, 2.0)
     memory[0] = time * expm1(exponent) / exponent if fabs(exponent) > 1e-6 else time
-    return on_table(table, x + (table.drift[i] + slope * (x - table.x[i])) * memory[0])
+    return on_table(table, x + (left + slope * (x - table.x[i])) * memory[0])
 
 
 def quantile_paths(
     const double[::1] x, const double[:, :, ::1] drift, const double[:, :, ::1] variance,
-    const double[::1] durations, double start, const double[::1] quantiles,
+    const double[::1] durations, double start, const double[::1] quantiles, bint logarithm=False,
 ):
     """Paths that keep a number of standard deviations from the path of the drift.
 
     The coefficients are tables [scenario, period, x], and the result is [scenario, quantile,
     period], at the ends of the periods. Distances are measured in units of the local noise, so the
-    paths are exact for Gaussian factors and have the right tail for square-root ones.
+    paths are exact for Gaussian factors and have the right tail for square-root ones. For a
+    `logarithm` the paths within a deviation follow the variable's own mean, and those further up
+    the measure that the variable weights.
     """
     cdef int scenario, q, period, k
     cdef double centre, edge, time, memory, noise, distance, kick
@@ -62,6 +67,7 @@ def quantile_paths(
     for scenario in range(drift.shape[0]):
         for q in range(quantiles.shape[0]):
             centre = edge = start
+            table.lift = logarithm * ((quantiles[q] > 1) + (quantiles[q] >= -1)) / 2.0
             for period in range(durations.shape[0]):
                 table.drift = &drift[scenario, period, 0]
                 table.variance = &variance[scenario, period, 0]

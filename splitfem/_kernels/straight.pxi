@@ -1,12 +1,15 @@
 # The time step of `alternating.pxi` for a single axis of degree 1 between obstacles.
 #
 # This is the commonest job of all. It is bound by the latency of its recurrences, so everything
-# else is done in their shadow. Rows are counted from the end at which the contact lies.
+# else is done in their shadow. It also places the free boundary between the nodes.
 
 cdef struct Straight:
     int size
     double *below, *middle, *above  # the generator's three diagonals
-    double *rate, *right, *reduced, *inverse, *carry, *stage
+    double *half, *right, *reduced, *inverse, *carry, *stage
+    double *source  # a rate that is added
+    const double *floor, *ceiling, *floor_before, *ceiling_before
+    double step, implicit, slack  # the step, and θ times it
 
 
 cdef void straight_generator(Line line, const double* c, Straight* s) noexcept nogil:
@@ -32,43 +35,66 @@ cdef inline void straight_product(
     out[n - 1] = plus[n - 1] + weight * (below[n - 1] * u[n - 2] + middle[n - 1] * u[n - 1])
 
 
-cdef bint straight_step(
-    Straight* s, double* u, const double* source, const double* floor, const double* ceiling,
-    double h, double theta, double slack, int way,
-) noexcept nogil:
-    """One step in place. False, with u as it was, if a sweep this way does not solve it."""
-    cdef int n = s.size, i
-    cdef double *rate = s.rate, *right = s.right
-    if source == NULL:
-        straight_product(s, u, u, (1 - theta) * h, right)
-        for i in range(n):
-            rate[i] = u[i] + (right[i] - u[i]) * (0.5 / (1 - theta))
-    else:
-        straight_product(s, u, u, h / 2, rate)
-        for i in range(n):
-            right[i] = u[i] + 2 * (1 - theta) * (rate[i] - u[i]) + h * source[i]
-            rate[i] += h * source[i]
-    if not straight_sweep(s, floor, ceiling, theta * h, slack, way, True):
-        return False
-    straight_product(s, s.stage, rate, (0.5 - theta) * h, right)
-    if not straight_sweep(s, floor, ceiling, theta * h, slack, way, False):
-        return False
-    memcpy(u, s.stage, n * sizeof(double))
-    return True
+cdef bint first_stage(Straight* s, const double* u, int way) noexcept nogil:
+    """Each stage leaves its values in `stage`, or returns false if a sweep this way is wrong."""
+    cdef double *half = s.half, *right = s.right, factor = 2 - 2 * s.implicit / s.step
+    cdef int i
+    straight_product(s, u, u, s.step / 2, half)
+    for i in range(s.size):
+        right[i] = u[i] + factor * (half[i] - u[i])
+    return straight_sweep(s, way, True)
 
 
-cdef inline bint straight_sweep(
-    Straight* s, const double* floor, const double* ceiling, double k, double slack, int way,
-    bint afresh,
+cdef bint second_stage(Straight* s, int way) noexcept nogil:
+    straight_product(s, s.stage, s.half, s.step / 2 - s.implicit, s.right)
+    return straight_sweep(s, way, False)
+
+
+cdef inline double off_obstacle(
+    Straight* s, int i, double gap, double side, double toward, double away
 ) noexcept nogil:
-    """Solve (1 − k A) stage = right + push by Brennan and Schwartz's method, and check it."""
+    """How far a node lies off an obstacle (+1 the floor) if its neighbour is on it.
+
+    The values leave the obstacle as a parabola, at a point that the node's own distance gives away.
+    Up to that point the obstacle pushes, and the node gets its share of that. Without it the free
+    boundary would snap to the nodes, an error that no extrapolation removes.
+    """
+    cdef const double* g = s.floor if side > 0 else s.ceiling
+    cdef const double* before = s.floor_before if side > 0 else s.ceiling_before
+    cdef double push, reach, linear, root
+    if not (0 < i < s.size - 1 and toward > 0 and away > 0):
+        return max(gap, 0.0)
+    push = (g[i] - before[i]) / s.step - s.below[i] * g[i - 1] - s.middle[i] * g[i] - s.above[i] * g[i + 1]
+    push = side * (push - s.source[i] if s.source != NULL else push)
+    if gap < 0 and gap + s.step * s.inverse[i] * push * 0.6 < 0:  # Deep in the contact.
+        return 0
+    push *= away / (toward + away)
+    if not (0 < push < INFINITY and gap * toward < push):
+        return max(gap, 0.0)
+    # The distance is gap + reach · (√push − √(toward · distance))².
+    reach = s.step * s.inverse[i]
+    gap += reach * push
+    if gap <= 0:
+        return 0
+    linear = reach * sqrt(push * toward)
+    root = gap / (linear + sqrt(max(linear * linear + (1 - reach * toward) * gap, 0.0)))
+    return root * root
+
+
+cdef inline bint straight_sweep(Straight* s, int way, bint afresh) noexcept nogil:
+    """Solve (1 − implicit · A) stage = right + push by Brennan and Schwartz's method, and check."""
     cdef int n = s.size, step = 1 if way == FROM_BELOW else -1, count, free = 0
     cdef int near = 0 if way == FROM_BELOW else n - 1, i = n - 1 - near
     cdef const double *toward = s.below if way == FROM_BELOW else s.above, *middle = s.middle
-    cdef const double *away = s.above if way == FROM_BELOW else s.below, *right = s.right
+    cdef const double *away = s.above if way == FROM_BELOW else s.below
+    cdef const double *floor = s.floor, *ceiling = s.ceiling
     cdef double *inverse = s.inverse, *carry = s.carry, *reduced = s.reduced, *x = s.stage
-    cdef double pivot = 1 / (1 - k * middle[i]), value = right[i], push, before
+    cdef double *right = s.right, k = s.implicit, slack = s.slack
+    cdef double pivot = 1 / (1 - k * middle[i]), value, push, before = 0, side = 0, bound, gap
     cdef bint wrong = False
+    for count in range(n if s.source != NULL else 0):
+        right[count] += s.step * s.source[count]
+    value = right[i]
     if toward[i] == 0:  # An end that the others do not move is settled first.
         value = min(max(value * pivot, floor[i]), ceiling[i]) / pivot
     inverse[i], reduced[i] = pivot, value
@@ -84,25 +110,28 @@ cdef inline bint straight_sweep(
             i -= step
             value = right[i] + carry[i] * value
             reduced[i] = value
-    # The contact, with a first end that may be free because nothing else moves it.
-    before = 0
-    for free in range(n + 1):
-        if free == n:
-            break
+    # The contact, after any nodes that are free because nothing beyond moves them.
+    while free < n:
         value = (reduced[i] + k * toward[i] * before) * inverse[i]
-        if value < floor[i]:
-            value = floor[i]
-        elif value > ceiling[i]:
-            value = ceiling[i]
-        elif away[i] != 0:
+        before = min(max(value, floor[i]), ceiling[i])
+        if side and floor[i] < ceiling[i]:
+            bound = floor[i] if side > 0 else ceiling[i]
+            gap = side * (value - bound)
+            if gap < INFINITY:
+                gap = off_obstacle(s, i, gap, side, toward[i], away[i])
+                before = min(max(bound + side * gap, floor[i]), ceiling[i])
+        side = (before == floor[i]) - (before == ceiling[i] and before != floor[i])
+        if not side and away[i] != 0:
             break
-        x[i] = before = value
+        x[i] = before
+        i, free = i + step, free + 1
+    if free < n:
+        x[i] = before
+    for count in range(free + 1, n):
         i += step
-    for count in range(free, n):
         before = reduced[i] * inverse[i] + k * toward[i] * inverse[i] * before
         x[i] = before
         wrong |= (before < floor[i] - slack) | (before > ceiling[i] + slack)
-        i += step
     i = near
     for count in range(min(free, n - 1)):
         push = x[i] - right[i] - k * (middle[i] * x[i] + away[i] * x[i + step])

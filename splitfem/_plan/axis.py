@@ -73,7 +73,9 @@ class Axis:
         places = np.interp(wished, self._x, self._count).tolist()
         for number, (x, place) in enumerate(zip(wished, places, strict=True)):
             room = min([abs(place - other) for other in stops.values()]) * self.fineness
-            if room > (1e-9 if number < len(self.walls) else _SLIVER):
+            if room > (
+                1e-9 if number < len(self.walls) else _SLIVER / (10 if self.degree == 1 else 1)
+            ):
                 stops[x] = place
         self._stops, self._places = sorted(stops), sorted(stops.values())
         self._cells = [
@@ -124,7 +126,7 @@ class Axis:
                 knee = centre + _KNEE * (end - centre)
                 knee = max(knee, self._stops[-2]) if side else min(knee, self._stops[1])
                 beyond = np.maximum(edges - knee, 0) if side else np.minimum(edges - knee, 0)
-                edges += _STRETCH * min(rank, 8) * beyond
+                edges += _STRETCH * rank * beyond
         shares = _LAYER ** np.arange(1, layers + 1)
         if layers and self.singular[0]:
             edges = np.concatenate(

@@ -94,7 +94,7 @@ def _natural_bound(
 
     for needs_noise in (True, False) if noisy else (False,):
         x = start + size * np.append(0.0, _LADDER)
-        ends = _first_failure(lambda x, needs=needs_noise: alive(x, needs_noise=needs), x)  # type: ignore[misc]
+        ends = first_failure(lambda x, needs=needs_noise: alive(x, needs_noise=needs), x)  # type: ignore[misc]
         if ends is None:
             break
         last, first = ends
@@ -108,7 +108,7 @@ def _natural_bound(
     return math.copysign(math.inf, size)
 
 
-def _first_failure(holds: Callable[[Array], Array], x: Array) -> tuple[float, float] | None:
+def first_failure(holds: Callable[[Array], Array], x: Array) -> tuple[float, float] | None:
     """Neighbouring values along x, of which the first holds and the second does not."""
     for round_ in range(_ROUNDS):
         good = holds(x)
@@ -145,7 +145,7 @@ def _switch_roots(
             if (
                 signs[gap]
                 and (
-                    ends := _first_failure(
+                    ends := first_failure(
                         lambda x, n=number, sign=signs[gap]: np.sign(switches(x)[n]) == sign,  # type: ignore[misc]
                         x[gap : gap + 2],
                     )

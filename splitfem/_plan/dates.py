@@ -87,7 +87,7 @@ def dates(schedule: Schedule, dynamics: Dynamics, chart: Chart) -> list[Date]:
     ends = {right.end for right in schedule.exercise if right.end < maturity}
     result: list[Date] = []
     for time in sorted((time for time in entries if 0 < time <= maturity), reverse=True):
-        if not result or result[-1].time - time > INSTANT:
+        if not result or result[-1].time - time > INSTANT * min(time, 1.0):
             result.append(Date(time, schedule, dynamics, chart))
         result[-1].closes_a_right |= time in ends
         for kind, entry in reversed(entries[time]):

@@ -118,7 +118,8 @@ def _crossings(
     roots = start + (
         np.log1p(share * math.expm1(step)) if chart.logarithmic[axis] else share * step
     )
-    return sorted({root for root in roots.tolist() if math.isfinite(root)})
+    found = sorted(root for root in roots.tolist() if math.isfinite(root))
+    return [b for a, b in pairwise([-math.inf, *found]) if b - a > 1e-9 * step]
 
 
 def normals(

@@ -14,6 +14,7 @@ from splitfem._plan.features import features, normals
 from splitfem._plan.gaussian import Gaussian
 from splitfem._plan.jumps import widen_by_jumps
 from splitfem._plan.mesher import Terrain, make_axis
+from splitfem._plan.passage import LONG_WAY, Window, passage, resting, watched_in_passing
 from splitfem._plan.reach import Reach, reaches
 from splitfem._plan.scales import choose_scales
 from splitfem._protocols.dynamics import Dynamics
@@ -30,7 +31,8 @@ class Layout:
         deviations: How widely each coordinate scatters.
         tail: The probability with which paths may reach a cut-off.
         closed: Where barriers end the whole contract, below and above on the first axis.
-        drifting: Whether a drift that dwarfs the noise carries the paths past a fixed level.
+        barriers: The contract's, less the times and the levels at which no path gets to them.
+        rests: When a frame that follows a strong drift rests, while the paths pass a fixed level.
     """
 
     chart: Chart
@@ -41,7 +43,8 @@ class Layout:
     deviations: Sequence[float]
     tail: float
     closed: Sequence[float | None]
-    drifting: bool = False
+    barriers: Sequence[Barrier]
+    rests: Sequence[Window]
 
 
 def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float) -> Layout:
@@ -70,6 +73,47 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
     if dynamics.jumps is not None and first is not None:
         widen_by_jumps(travels[first], dynamics.jumps, chart.scales[first], maturity, tail)
     seen = features(chart, dynamics, schedule, travels)
+    rests: list[Window] = []
+    if (
+        linear is None
+        and pinned
+        and not leaps
+        and (spot := _swept(dynamics, schedule, found, travels)) is not None
+    ):
+        free, _ = choose_scales(dynamics, found, maturity, pinned - {spot}, False)
+        if (scale := free.scales[spot]).speed is not None:
+            way, moving = travels[spot].way, reaches(free, dynamics, found, maturity, tail)[spot]
+            strikes = (
+                [chart.scales[spot].variable(0.0, y) for y in seen.kinks[spot]]
+                if schedule.exercise
+                else []
+            )
+            barriers = [
+                part
+                for each in schedule.barriers
+                for part in watched_in_passing(each, scale, moving)
+            ]
+            rests = [(barrier.start, barrier.end) for barrier in barriers]
+            # Holding on at the strike pays only for the moment before the drift prevails.
+            at_strikes = [
+                (x, w) for x in strikes if (w := passage(scale, moving, x, None)) and not w[0]
+            ]
+            rests += [window for _, window in at_strikes]
+            schedule = replace(schedule, barriers=barriers)
+            levels = [_levels(dynamics, barrier, found) for barrier in barriers]
+            scales = [
+                resting(scale, rests, maturity) if i == spot else each
+                for i, each in enumerate(chart.scales)
+            ]
+            times = {
+                *found.times,
+                *(time for window in rests for time in window if 0 < time < maturity),
+            }
+            chart, found = replace(chart, scales=scales), found._replace(times=sorted(times))
+            travels = reaches(chart, dynamics, found, maturity, tail)
+            seen = features(chart, dynamics, schedule, travels)
+            seen.kinks[spot] += [float(scale.coordinate(0.0, x)) for x, _ in at_strikes]
+            travels[spot].way, first = way, spot
     if first is None:
         first = int(seen.sways.min(axis=0).argmax()) if linear is None and len(seen.sways) else 0
     order = [first, *(axis for axis in range(d) if axis != first)]
@@ -78,10 +122,16 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         seen.kinks, seen.growth = ([each[i] for i in order] for each in (seen.kinks, seen.growth))
         seen.sways = seen.sways[:, order]
 
-    def position(variable: int, level: float) -> float:
-        return float(chart.scales[variable].coordinate(0.0, level))
+    def position(variable: int, level: float, time: float = 0.0) -> float:
+        return float(chart.scales[variable].coordinate(time, level))
 
-    walls = [[(order.index(v), position(v, x), side) for v, x, side in each] for each in levels]
+    walls = [
+        [
+            (order.index(v), position(v, x, min(barrier.start, maturity)), side)
+            for v, x, side in each
+        ]
+        for barrier, each in zip(schedule.barriers, levels, strict=True)
+    ]
     breaks = [[position(variable, x) for x in found.levels[variable]] for variable in order]
     axes = []
     for axis, variable in enumerate(order):
@@ -118,7 +168,20 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         for along, x, side in each:
             if along == 0 and _is_final(barrier, schedule) and axes[0].lower <= x <= axes[0].upper:
                 closed[side > 0] = x
-    return Layout(chart, axes, found.times, breaks, walls, deviations, tail, closed)
+    return Layout(
+        chart, axes, found.times, breaks, walls, deviations, tail, closed, schedule.barriers, rests
+    )
+
+
+def _swept(
+    dynamics: Dynamics, schedule: Schedule, found: Survey, travels: Sequence[Reach]
+) -> int | None:
+    """The variable of the only spot, if its drift dwarfs its noise and nothing else holds it."""
+    if len(dynamics._spots) != 1 or not isinstance(spot := dynamics._spots[0], int):
+        return None
+    later = any(barrier.start > 0 for barrier in schedule.barriers)
+    long = travels[spot].way > LONG_WAY * travels[spot].deviation
+    return spot if long and not (later or found.levels[spot]) else None
 
 
 def _is_final(barrier: Barrier, schedule: Schedule) -> bool:

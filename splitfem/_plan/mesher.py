@@ -12,6 +12,8 @@ from splitfem._plan.reach import Reach
 _CELL = 1.5
 # How much wider the cells may be along an axis on which the kinks are blurred by the others.
 _MOST_BLUR = 2.5
+# In deviations. A layer thinner than this holds too few paths to need cells of its own.
+_THINNEST_LAYER = 1e-3
 # The largest exponent by which values may grow across a cell.
 _GROWTH_PER_CELL = 3.5
 # An axis grows by up to this many times its length to end where the drift leads back inside.
@@ -22,6 +24,10 @@ _MOST_CELLS = {1: 600, 2: 120, 3: 60, 4: 30}
 _HIGHEST_DEGREE = {1: 11, 2: 9, 3: 8, 4: 8}
 # A free boundary leaves the values with two derivatives only, which higher degrees cannot use.
 _HIGHEST_AT_A_FREE_BOUNDARY = 5
+
+
+# Cells of degree 1 are a fraction of the sizes of the zones, so those may grow much faster.
+_STRAIGHT_GROWTH = 3.0
 
 
 class Terrain(NamedTuple):
@@ -94,7 +100,7 @@ def make_axis(
         zones.append(Zone(*around, 2 * _CELL * blur * reach.deviation_over(features.gap)))
 
     # Against the drift, a fixed level is felt only within this distance.
-    layer = deviation**2 / max(high - low, 1e-300)
+    layer = max(deviation**2 / max(reach.way, 1e-300), _THINNEST_LAYER * deviation)
     walls, singular = [x for x in terrain.breaks if lower < x < upper], [False, False]
     for x, sign, final in terrain.barriers:
         if lower - 0.5 * (low - lower) < x < upper + 0.5 * (upper - high):
@@ -121,6 +127,9 @@ def make_axis(
     if straight:
         width = min(deviation, layer)
         zones += [Zone(x - width, x + width, _CELL * width) for x in kinks]
+        zones = [zone._replace(growth=_STRAIGHT_GROWTH) for zone in zones]
+        # The obstacle undoes the projection of a kink inside a cell, so that must not happen.
+        walls += kinks if len(kinks) <= 3 else []
         degree, fineness = 1, _straight_fineness(accuracy)
     return Axis(
         lower,
@@ -150,7 +159,7 @@ def _extent(
     spread = 2 * math.log(1 / tail)
     if not reach.leap:  # The reach of jumps allows for it already.
         lower -= down * (low - lower) ** 2 / spread
-        upper += up * (upper - high) ** 2 / spread
+        upper += max(up - terrain.logarithmic, 0) * (upper - high) ** 2 / spread
     # An end that the drift leaves needs data, and their error would travel along the path.
     width = upper - lower
     if lower - _MOST_WIDENING * width < reach.turning[0] < lower + 0.05 * width:

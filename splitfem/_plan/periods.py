@@ -37,13 +37,20 @@ type FlowMaker = Callable[[Grid, Generator, Array, float, float], Flow]
 _RUN = 1_000_000
 # Flows are kept for pieces of time whose coefficients come back, as after a barrier's window.
 _KEPT_FLOWS = 4
+# Step j ends at a time that grows like j to this power. A kink spreads with the square root of the
+# time since it began, and a free boundary a little faster.
+_GRADING = 2.5
+# At a free boundary the cells leave the more irregular error, so they get most of the work.
+_STEPS_PER_FINENESS = 1.0
+# While a frame rests, the paths cross a dozen deviations, each of which needs its steps.
+_STEPS_IN_PASSING = 4
 
 
 def first_steps(plan: "Plan") -> int:
     """The steps over the whole maturity before any halving."""
     count = 5 * (1e-5 / plan.accuracy) ** 0.2
     if plan.schedule.exercise:
-        count = 1.4 * plan.layout.axes[0].fineness
+        count = _STEPS_PER_FINENESS * plan.layout.axes[0].fineness
     if (jumps := plan.dynamics.jumps) is not None:  # They are explicit: at most one in a step.
         count = max(count, 2 * max(values_of(jumps.intensity)) * plan.schedule.maturity)
     return math.ceil(count)
@@ -228,20 +235,23 @@ class Periods:
         return Alternating(self._generator, self._jumps)
 
     def _times(self, stops: Sequence[float]) -> Array:
-        """Falling times that include the stops. The steps grow like their number, since a kink and
-        a free boundary both change with the square root of the time since they began."""
+        """Falling times that include the stops, with steps that start small."""
         level, (start, *_, end) = self._level, stops
         count = (level.steps or first_steps(self._plan)) * math.sqrt(
             (end - start) / self._schedule.maturity
         )
-        roots = [math.sqrt((end - stop) / (end - start)) for stop in reversed(stops)]
+        if any(a < (start + end) / 2 < b for a, b in self._plan.layout.rests) and not level.steps:
+            count = _STEPS_IN_PASSING * first_steps(self._plan)
+        roots = [((end - stop) / (end - start)) ** (1 / _GRADING) for stop in reversed(stops)]
         places = [0]
         for a, b in pairwise(roots):
             places.append(
                 places[-1]
                 + (math.ceil(count * (b - a) - 1e-9) << (0 if level.steps else level.halvings))
             )
-        times = end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** 2
+        times = (
+            end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** _GRADING
+        )
         times[places] = stops[::-1]
         return times
 

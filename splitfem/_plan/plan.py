@@ -55,6 +55,8 @@ class Plan:
             layout = lay_out(dynamics, schedule, accuracy, tail or accuracy / 10)
             _like = layout, layout.chart
         self.layout, self.chart = _like
+        if self.layout.rests or len(self.layout.barriers) < len(schedule.barriers):
+            self.schedule = schedule = replace(schedule, barriers=self.layout.barriers)
         self.terms = Terms(self.layout, self.chart, dynamics, schedule.maturity)
         self.dates = dates(schedule, dynamics, self.chart)
         self.method = self._method()
@@ -162,7 +164,7 @@ class Plan:
 
     def _method(self) -> str:
         terms, d = self.terms, len(self.layout.axes)
-        if self.schedule.exercise or self.schedule.income or self.layout.drifting:
+        if self.schedule.exercise or self.schedule.income or self.layout.rests:
             return "lines"
         if terms.regimes is None or not self._rebates_fit_exponentials():
             return "lines"

@@ -58,6 +58,7 @@ class Reach:
     def __post_init__(self) -> None:
         path = self.path.tolist()
         self.end, self.span = path[-1], (min(path), max(path))
+        self.way = self.span[1] - self.span[0]
         self.deviation = max(max(self.deviations.tolist()), LEAST_DEVIATION)
 
     def deviation_at(self, time: float) -> float:
@@ -107,7 +108,13 @@ def reaches(
         paths = np.empty((scenarios, len(quantiles), len(knots)))
         paths[..., 0] = start[axis]
         paths[..., 1:] = quantile_paths(
-            ladders[axis], table[0], table[1], durations, start[axis], quantiles
+            ladders[axis],
+            table[0],
+            table[1],
+            durations,
+            start[axis],
+            quantiles,
+            chart.logarithmic[axis],
         )
         turning[axis] = _turning(ladders[axis], table[0])
         return paths, table[:, 0, len(times) // 2]

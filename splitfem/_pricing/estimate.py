@@ -11,19 +11,31 @@ from splitfem._plan.level import Level
 
 # Relative to a contract's size: what double precision leaves of a price.
 ROUNDING = 1e-12
-# A difference at a neighbouring point counts this much. Errors there are often a few times larger.
-_NEIGHBOUR = 0.3
-# The factor on an axis's first difference. It measures the coarser level, which is normally much
-# the worse of the two, but nothing shows yet how much.
-_FIRST = 1.0
-# The least factor on a later difference, however fast the differences have been falling.
-_LATER = 0.5
-# No error is believed to have fallen by more than this over two refinements.
-_PLAUSIBLE_GAIN = 100.0
 # Differences that fall more slowly than this ratio are taken to fall by it.
 _SLOWEST = 0.7
 # At a free boundary the error has an irregular part, which may be this share of the regular one.
-_IRREGULAR = 0.05
+_IRREGULAR = 0.15
+
+
+class _Trust(NamedTuple):
+    """How far the differences between levels are believed.
+
+    Args:
+        neighbour: How much a difference at a neighbouring point counts.
+        first: The factor on a first difference. It measures the coarser level, which is normally
+            much the worse of the two, but nothing shows yet how much.
+        later: The least factor on a later difference, however fast they have been falling.
+        gain: No error is believed to have fallen by more than this over two refinements.
+    """
+
+    neighbour: float
+    first: float
+    later: float
+    gain: float
+
+
+# Two more degrees gain one to two digits, while halving the cells at a free boundary gains under one.
+_SMOOTH, _FREE_BOUNDARY = _Trust(0.3, 1.0, 0.5, 100.0), _Trust(1.0, 2.0, 1.0, 10.0)
 
 
 class Evidence(NamedTuple):
@@ -54,53 +66,51 @@ class Estimate(NamedTuple):
 
 def estimate(evidence: Evidence, measured: Callable[[Level], Array], floor: Array) -> Estimate:
     """`floor` is the error that rounding and the exponentials leave."""
-    values, of_steps = _extrapolated(
-        [measured(level) for level in evidence.halvings], evidence.free_boundary
-    )
+    trust = _FREE_BOUNDARY if evidence.free_boundary else _SMOOTH
+    values, of_steps = _extrapolated([measured(level) for level in evidence.halvings], trust)
+    of_steps[0] = np.maximum(of_steps[0], measured(evidence.halvings[-1])[-1])
     for before, after in evidence.since:
         values = values + measured(after) - measured(before)
-    parts = [
-        _remaining(
-            [_size(measured(after) - measured(before)) for before, after in pairs[-2:]], of_steps
-        )
-        for pairs in evidence.refinements
-    ]
-    shares = np.array([*parts, of_steps])
-    shares[-1, 0] = np.maximum(shares[-1, 0], measured(evidence.halvings[-1])[-1])
-    values, errors = values[:-3], shares.sum(axis=0) + floor
+    parts = np.zeros((len(evidence.refinements) + 1, *of_steps.shape))
+    parts[-1] = of_steps
+    for axis, pairs in enumerate(evidence.refinements):
+        if pairs:
+            differences = [measured(after) - measured(before) for before, after in pairs[-2:]]
+            parts[axis] = _remaining([_size(each, trust) for each in differences], trust)
+    values, errors = values[:-3], parts.sum(axis=0) + floor
     if evidence.override is None:
-        return Estimate(values, shares, errors)
+        return Estimate(values, parts, errors)
     chosen = measured(evidence.override)[:-3]
-    return Estimate(chosen, shares, errors + np.abs(chosen - values))
+    return Estimate(chosen, parts, errors + np.abs(chosen - values))
 
 
-def _size(difference: Array) -> Array:
+def _size(difference: Array, trust: _Trust) -> Array:
     """Of each quantity, where the price also counts what its neighbours show."""
     sizes = np.abs(difference)
-    sizes[0] = np.maximum(sizes[0], _NEIGHBOUR * np.maximum(sizes[-3], sizes[-2]))
+    sizes[0] = np.maximum(sizes[0], trust.neighbour * np.maximum(sizes[-3], sizes[-2]))
     return sizes[:-3]
 
 
-def _remaining(differences: Sequence[Array], like: Array) -> Array:
-    """The error after the last difference, as the sum of those that would follow it."""
-    if len(differences) < 2:
-        return _FIRST * differences[0] if differences else np.zeros_like(like)
+def _remaining(differences: Sequence[Array], trust: _Trust) -> Array:
+    """The error after the last difference, as twice the sum of those that would follow it."""
+    if len(differences) == 1:
+        return trust.first * differences[0]
     before, last = differences
     ratio = np.minimum(last / np.maximum(before, 1e-300), _SLOWEST)
-    return np.maximum(last * np.maximum(_LATER, 2 * ratio / (1 - ratio)), before / _PLAUSIBLE_GAIN)
+    return np.maximum(last * np.maximum(trust.later, 2 * ratio / (1 - ratio)), before / trust.gain)
 
 
-def _extrapolated(values: Sequence[Array], free_boundary: bool) -> tuple[Array, Array]:
+def _extrapolated(values: Sequence[Array], trust: _Trust) -> tuple[Array, Array]:
     """Richardson's extrapolation removes the error of order two, and that of order three if the
     solution is smooth enough to have one."""
     if len(values) == 1:
-        return values[0], np.zeros_like(values[0][:-3])
+        return values[0], np.zeros(values[0][:-3].shape)
     once = [fine + (fine - coarse) / 3 for coarse, fine in pairwise(values)]
-    differences = [_size(fine - coarse) for coarse, fine in pairwise(once)][-2:]
-    if free_boundary:
-        irregular = _IRREGULAR * _size(once[-1] - values[-1])
-        return once[-1], np.maximum(_remaining(differences, irregular), irregular)
+    differences = [_size(fine - coarse, trust) for coarse, fine in pairwise(once)][-2:]
+    if trust is _FREE_BOUNDARY:
+        irregular = _IRREGULAR * np.abs(once[-1] - values[-1])[:-3]
+        return once[-1], np.maximum(_remaining(differences, trust), irregular)
     twice = [fine + (fine - coarse) / 7 for coarse, fine in pairwise(once)]
     if len(twice) == 1:
-        return twice[0], _LATER * differences[-1]
-    return twice[-1], np.maximum(_size(twice[-1] - twice[-2]), differences[-1] / 16)
+        return twice[0], trust.later * differences[-1]
+    return twice[-1], np.maximum(_size(twice[-1] - twice[-2], trust), differences[-1] / 16)

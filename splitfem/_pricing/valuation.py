@@ -20,6 +20,9 @@ from splitfem._protocols.schedule import Schedule
 
 # Of the contract's size: values this close to what exercise pays are exercised.
 _IN_CONTACT = 1e-11
+# The nodes around a point among which an edge of the exercise region disturbs it, and the share of
+# the premium's second difference by which it may: an edge off by half a cell costs an eighth.
+_AROUND, _MISPLACED = np.arange(-3, 4)[:, None], 1 / 8
 # How many of the coarsest cells of degree 1 away the neighbours of a point are read.
 _STRAIGHT_NEIGHBOUR = 4
 
@@ -99,24 +102,26 @@ class Valuation:
         return values.reshape(len(values), 2, -1).swapaxes(0, 1) * self._view.embed(0.0, states)[1]
 
     def doubt(self, states: Array) -> Array:
-        """How wrong the price may be at the edge of an exercise region.
+        """How wrong the price may be at the edge of an exercise region, as [state, point].
 
-        All levels that exercise give the same number, so their differences say nothing. The edge
-        may be off by half a cell, and what holding gains a cell away bounds the loss.
+        All levels that exercise give the same number, so their differences say nothing. The premium
+        for waiting starts as a parabola, and a misplaced edge costs a share of its rise in a cell.
         """
         doubt = np.zeros((self._schedule.states, states.shape[1]))
         if self._grid is None or not self._schedule.exercise:
             return doubt
         centre, line = self._centre(states), self._grid.lines[0]
-        places = line.nodes.searchsorted(centre[0] - 1e-9 * line.weights.min()) + np.array(
-            [[-1], [0], [1]]
-        )
-        points = np.concatenate([centre] * 3, axis=1)
-        points[0] = line.nodes.take(places, mode="clip").ravel()
+        places = line.nodes.searchsorted(centre[0]) + _AROUND
+        points = np.concatenate([centre] * len(_AROUND), axis=1)
+        x = line.nodes.take(places, mode="clip")
+        points[0], gaps = x.ravel(), x[1:] - x[:-1]
         for premium in self._premiums(points):
-            premium = premium.reshape(len(doubt), 3, -1)
+            premium = premium.reshape(len(doubt), len(_AROUND), -1)
             touches = premium.min(axis=1) <= _IN_CONTACT * self._schedule.size
-            doubt = np.maximum(doubt, np.where(touches, premium.max(axis=1), 0.0))
+            if touches.any():
+                slopes = np.diff(premium, axis=1) / np.maximum(gaps, 1e-300)
+                rise = np.abs(np.diff(slopes, axis=1) * np.minimum(gaps[1:], gaps[:-1])).max(axis=1)
+                doubt = np.maximum(doubt, _MISPLACED * rise * touches)
         return doubt
 
     def require_inside(self, states: Array) -> None:
