@@ -12,12 +12,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from splitfem import InputError, Result, SplitfemError, read_job
+from splitfem import InputError, SplitfemError, read_job
+from splitfem._commands import price_input
 from splitfem._commands.price import exit_status
 from splitfem._contracts.contract import BuiltInContract
-from splitfem._files.job import VERSION, Job, assemble_job
+from splitfem._files.job import VERSION, Job
+from splitfem._files.journal import result_from_json
 from splitfem._files.output import _keys, as_json, require_output, write_results
-from splitfem._files.reading import MAX_FILE_SIZE, Reading
+from splitfem._files.reading import MAX_FILE_SIZE
 from splitfem._pricing.book import Book
 from splitfem._pricing.sharing import dealt
 
@@ -29,12 +31,7 @@ def split(flags: argparse.Namespace) -> int:
         raise InputError(f"the number of shares must be at least 1, not {flags.count}")
     if flags.folder.exists() and any(flags.folder.iterdir()):
         raise InputError(f"{flags.folder} is not empty; its files could pass for this book's")
-    mark = {"point": ".", "comma": ","}.get(flags.decimal)
-    reading = Reading(mark, flags.encoding, flags.max_file_size)
-    job = reading.result(
-        assemble_job(flags.job, reading, books=flags.contracts, curve=flags.curve),
-        lambda note: print(f"note: {note}", file=sys.stderr),
-    )
+    job = price_input.read_job(flags, price_input.start_reading(flags), {}, ranks=1)
     # As among ranks: contracts that one solve prices stay together, and costs are balanced.
     hands = dealt(dict(Book(job.model, job.contracts, job.solver)._groups()), flags.count)
     flags.folder.mkdir(parents=True, exist_ok=True)
@@ -69,7 +66,7 @@ def join(flags: argparse.Namespace) -> int:
         row = rows.get(contract.id, {})
         if row.pop("contract", None) != json.loads(json.dumps(_keys(contract))):
             raise InputError(f"no task priced {contract.id!r} as {WHOLE} states it")
-        results.append(Result(**_with_tuples(row)))
+        results.append(result_from_json(row))
 
     write_results(flags.output, Book(job.model, job.contracts, job.solver), results)
     for result in results:
@@ -87,9 +84,19 @@ def _write_job(path: Path, job: Job, contracts: Sequence[BuiltInContract]) -> No
     lines = [f"version = {VERSION}"]
     for heading, keys in tables:
         lines += ["", heading]
-        lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
-    # JSON's numbers, lists and strings are TOML's too, except that TOML escapes DEL.
-    path.write_text("\n".join(lines).replace("\x7f", r"\u007f") + "\n", encoding="utf-8")
+        lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(one)}" for key, one in value.items()) + "}"
+    if isinstance(value, (list, tuple)):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float):
+        return repr(float(value))
+    # JSON's other values are TOML's too, except that TOML escapes DEL.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
 
 
 def _read_prices(path: Path) -> Any:
@@ -99,27 +106,16 @@ def _read_prices(path: Path) -> Any:
         raise InputError(f"{path} is damaged ({error}); submit its task again") from None
 
 
-def _with_tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_tuples(entry) for key, entry in value.items()}
-    return tuple(value) if isinstance(value, list) else value
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
 
     command = commands.add_parser("split", help="check a job and write its shares")
     command.set_defaults(run=split)
-    command.add_argument("job", type=Path, metavar="JOB.toml")
+    price_input.add_flags(command)
     command.add_argument("count", type=int, metavar="N", help="the number of tasks")
     command.add_argument("folder", type=Path, metavar="FOLDER", help="a new or empty folder")
-    add = command.add_argument_group("as for `splitfem price`").add_argument
-    add("--contracts", type=Path, action="append", default=[], metavar="FILE.csv")
-    add("--curve", type=Path, metavar="FILE.csv")
-    add("--decimal", choices=["point", "comma"])
-    add("--encoding", metavar="NAME")
-    add("--max-file-size", type=float, default=MAX_FILE_SIZE, metavar="MB")
+    command.add_argument("--max-file-size", type=float, default=MAX_FILE_SIZE, metavar="MB")
 
     command = commands.add_parser("join", help="write the tasks' prices as one file")
     command.set_defaults(run=join)

@@ -14,10 +14,11 @@ from pathlib import Path
 
 from splitfem._driver.checkpoint import Checkpointer
 from splitfem._files.journal import Journal
+from splitfem._files.journal_marches import SavedMarches
 from splitfem._runtime.signals import noting_signals
 
 folder, point, count = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
-record_result, after_step = Journal.record_result, Checkpointer.after_step
+record_result = Journal.record_result
 places = []
 
 
@@ -41,13 +42,18 @@ def traced_result(journal, place, result):
         hold()
 
 
-def traced_step(checkpointer, done, total, vectors):
-    trace(f"step {done}")
-    if (point, count) == ("step", done):
-        hold()
-    after_step(checkpointer, done, total, vectors)
+def traced(after_step):
+    def traced_step(saver, done, *rest):
+        trace(f"step {done}")
+        if (point, count) == ("step", done):
+            hold()
+        after_step(saver, done, *rest)
+
+    return traced_step
 
 
-Journal.record_result, Checkpointer.after_step = traced_result, traced_step
+Journal.record_result = traced_result
+for saver in (Checkpointer, SavedMarches):
+    saver.after_step = traced(saver.after_step)
 sys.argv = sys.argv[4:]
 runpy.run_module(sys.argv[0], run_name="__main__")

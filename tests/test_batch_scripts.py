@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from test_checkpoints import OWN_SDE
 
 from splitfem import read_job
 from splitfem._commands import price
@@ -73,6 +74,12 @@ def test_a_solve_is_not_repeated_across_shares(split):
 def test_a_share_states_the_same_job(job, tmp_path):
     assert shares("split", job, 1, tmp_path) == 0
     assert read_job(tmp_path / "share-1.toml") == read_job(job)
+
+
+def test_a_share_keeps_tables_formulas_and_dates(tmp_path):
+    (tmp_path / "job.toml").write_text(OWN_SDE)
+    assert shares("split", tmp_path / "job.toml", 1, tmp_path / "shares") == 0
+    assert read_job(tmp_path / "shares" / "share-1.toml") == read_job(tmp_path / "job.toml")
 
 
 def test_split_refuses_a_bad_book_and_a_used_folder(split, capsys):

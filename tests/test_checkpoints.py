@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 import splitfem as sf
 from splitfem._commands import price
 from splitfem._commands.cir2_case import Case
-from splitfem._files import journal
+from splitfem._files import journal, journal_marches
 from splitfem._pricing.task import Task
 
 DATA = Path(__file__).parent / "data"
@@ -96,6 +97,68 @@ def test_levels_are_reused_only_by_the_code_that_computed_them(command, stopped,
     assert before > 0
     assert len(solves) == before + after
     assert prices(resumed) == prices(again) == prices(command()[1])
+
+
+MARCHES = {
+    "exercise dates": "exercise = [0.2, 0.4, 0.6, 0.8, 1]",
+    "time steps": 'exercise = "american"',
+}
+DIVIDENDS = "cash_dividends = [[0.3, 1], [0.7, 1]]"
+
+
+@pytest.mark.parametrize("keys", MARCHES.values(), ids=MARCHES)
+def test_sigterm_stops_after_the_step_and_no_step_is_taken_twice(command, monkeypatch, keys):
+    """The stop comes in the second of the three solves that a level takes for a vega."""
+    job = f"""model = {{kind = "black_scholes", spot = 100, vol = 0.2, rate = 0.05, {DIVIDENDS}}}
+    contracts = [{{kind = "option", type = "put", strike = 100, maturity = 1, {keys}}}]"""
+    flags, steps, stop = ["--greeks", "vega", "--tolerance", 0.01], [], None
+    after_step = journal_marches.SavedMarches.after_step
+
+    def traced(marches, done, values):
+        steps.append(done)
+        if len(steps) == stop:
+            signal.raise_signal(signal.SIGTERM)
+        after_step(marches, done, values)
+
+    monkeypatch.setattr(journal_marches.SavedMarches, "after_step", traced)
+    monkeypatch.setattr(journal_marches, "SECONDS_WORTH_KEEPING", 0)
+    (whole,) = command(*flags, "--checkpoint", "whole", job=job)[1]
+    expected, stop = steps.copy(), steps.index(1, 1) + 2
+    steps.clear()
+    with pytest.raises(sf.Interrupted):
+        command(*flags, "--checkpoint", "saved", job=job)
+    assert steps == expected[:stop]
+    (resumed,) = command(*flags, "--checkpoint", "saved", "--resume", job=job)[1]
+    assert steps == expected
+    assert resumed["price"] == pytest.approx(whole["price"], abs=1e-6)
+    assert resumed["greeks"] == pytest.approx(whole["greeks"], abs=1e-3)
+    assert not list(Path("saved").glob("*.npz"))
+
+
+OWN_SDE = """
+[model]
+kind = "sde"
+valuation_date = 2030-01-15
+state = {S = 100, y = 100}
+drift = [0, 0]
+diffusion = ["a*S", 0]
+parameters = {a = {times = [0.5], values = [0.2, 0.3]}}
+[[contracts]]
+kind = "payoff"
+payoff = "max(S - 100, 0)"
+maturity = 2031-01-15
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("0.3]", "0.4]"), ("S = 100, y = 100", "y = 100, S = 100"), ("2031", "2032")]
+)
+def test_a_journal_knows_its_pieces_dates_and_order_of_variables(command, old, new):
+    flags = ["--checkpoint", "saved", "--resume", "--tolerance", 0.1]
+    command(*flags, job=OWN_SDE)
+    assert "1 of 1 contracts are done" in command(*flags, job=OWN_SDE + "quote = 9")[2]
+    with pytest.raises(sf.InputError, match="another job"):
+        command(*flags, job=OWN_SDE.replace(old, new))
 
 
 def test_a_missed_tolerance_is_taken_up_with_higher_limits(command):

@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -18,12 +19,14 @@ from splitfem._arrays import Array
 from splitfem._errors import InputError, Interrupted
 from splitfem._runtime.parallel import together
 from splitfem._runtime.storage import replacing, require_writable_folder
-from splitfem._spaces.space import Space
+
+if TYPE_CHECKING:  # It would import UFL, which `splitfem price` does without.
+    from splitfem._spaces.space import Space
 
 FORMAT_VERSION = 1
 
 # A solve that took this long saves its end too, since the job may have more of them to do.
-_SECONDS_WORTH_KEEPING = 5.0
+SECONDS_WORTH_KEEPING = 5.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,17 @@ def read_checkpoint(path: Path) -> Saved:
     )
 
 
+def write_checkpoint(path: Path, saved: Saved) -> str | None:
+    """What went wrong, if anything."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            np.savez(file, version=FORMAT_VERSION, **vars(saved))
+    except OSError as error:
+        return f"cannot write the checkpoint {path} ({error.strerror})"
+    return None
+
+
 class Checkpointer:
     """Every method is collective.
 
@@ -80,7 +94,7 @@ class Checkpointer:
     def __init__(
         self,
         checkpoint: Checkpoint,
-        space: Space,
+        space: "Space",
         comm: MPI.Comm,
         signature: Callable[[], Array],
         signals: set[int],
@@ -103,7 +117,7 @@ class Checkpointer:
     def after_step(self, done: int, total: int, vectors: Sequence[Array]) -> None:
         now, received = time.monotonic(), self._signals.copy()
         due = now - self._saved_at >= self._settings.every or (
-            done == total and now - self._started >= _SECONDS_WORTH_KEEPING
+            done == total and now - self._started >= SECONDS_WORTH_KEEPING
         )
         votes = self._comm.allgather((due or bool(received), signal.SIGTERM in received))
         if not any(save for save, _ in votes):
@@ -133,19 +147,7 @@ class Checkpointer:
         parts = self._space.comm.gather((self._space.nodes, np.array(vectors)))
         if self._comm.rank == 0 and parts is not None:
             nodes, values = (np.hstack(part) for part in zip(*parts, strict=True))
-            try:
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(self._path) as file:
-                    np.savez(
-                        file,
-                        version=FORMAT_VERSION,
-                        signature=signature,
-                        steps=done,
-                        nodes=nodes,
-                        vectors=values,
-                    )
-            except OSError as error:
-                trouble = f"cannot write the checkpoint {self._path} ({error.strerror})"
+            trouble = write_checkpoint(self._path, Saved(signature, done, nodes, values))
         return self._comm.bcast(trouble)
 
     def _matched(self, saved: Saved, signature: Array) -> tuple[int, list[Array]]:

@@ -29,15 +29,18 @@ def march(
     steps: Iterable[Step],
     *,
     done: int = 0,
+    saved: Array | None = None,
     after_step: Callable[[int, Array], object] | None = None,
     everywhere: Callable[[bool], Any] = bool,
 ) -> Array:
     """Take the steps in order, less the first `done`.
 
     Args:
+        saved: The values after `done` steps, to go on from in place of `values`.
         after_step: Told the number of steps done and the values. It may save them, or raise.
         everywhere: Whether something holds on all ranks that share the values.
     """
+    values = values if saved is None else saved
     for number, step in enumerate(steps, start=1):
         if number <= done:
             continue

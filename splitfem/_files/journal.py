@@ -2,20 +2,19 @@
 
 import hashlib
 import signal
-from collections import defaultdict
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from splitfem import __version__
-from splitfem._driver.checkpoint import Checkpoint, read_checkpoint
+from splitfem._driver.checkpoint import read_checkpoint
 from splitfem._errors import Interrupted
 from splitfem._files.journal_folder import Folder
 from splitfem._files.journal_log import Log, read_log
+from splitfem._files.journal_marches import SavedMarches
 from splitfem._pricing.recorder import Recorder, Rung
 from splitfem._pricing.results import Result
 from splitfem._runtime.versions import source_digest
@@ -55,7 +54,7 @@ class Journal(Recorder):
         self._folder, self._memory = folder, memory
         self._every, self._signals = every, signals
         self._log = Log(folder.new_log())
-        self._solves: dict[str, list[Path]] = defaultdict(list)
+        self._marches: SavedMarches | None = None
         self.all_converged = True
 
     def finished(self, place: int) -> Result | None:
@@ -69,17 +68,14 @@ class Journal(Recorder):
         return self._memory.rungs.get(self._name(task, level))
 
     def record_rung(self, task: int, level: object, rung: Rung) -> None:
-        name = self._name(task, level)
-        self._log.append({"rung": name, **vars(rung)})
-        for path in self._solves.pop(name, ()):
-            with suppress(OSError):
-                path.unlink()
+        self._log.append({"rung": self._name(task, level), **vars(rung)})
+        if self._marches is not None:
+            self._marches.discard()
 
-    def checkpoint(self, task: int, level: object, solve: int) -> Checkpoint:
-        name = self._name(task, level)
-        path = self._folder.solve(name, solve)
-        self._solves[name].append(path)
-        return Checkpoint(path, every=self._every, resume=True)
+    def saving(self, task: int, level: object, comm: MPI.Comm) -> SavedMarches:
+        path = partial(self._folder.solve, self._name(task, level))
+        self._marches = SavedMarches(path, self._every, self._signals, comm)
+        return self._marches
 
     def stop_if_asked(self, comm: MPI.Comm) -> None:
         asked = signal.SIGTERM in self._signals
@@ -96,8 +92,17 @@ class Journal(Recorder):
 
 def _result(record: dict[str, Any]) -> Result:
     keys = record["result"]
-    for name in ("greeks", "greek_errors"):
-        keys[name] = {k: tuple(v) if isinstance(v, list) else v for k, v in keys[name].items()}
     if record["splitfem"] != __version__:  # The result file names only the release that wrote it.
         keys["discretisation"]["splitfem"] = record["splitfem"]
-    return Result(**keys)
+    return result_from_json(keys)
+
+
+def result_from_json(keys: dict[str, Any]) -> Result:
+    """JSON has made lists of its tuples."""
+    return Result(**_with_tuples(keys) | {"discretisation": keys["discretisation"]})
+
+
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_tuples(entry) for key, entry in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

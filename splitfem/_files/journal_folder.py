@@ -11,14 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from splitfem._contracts.contract import BuiltInContract
+from splitfem._contracts.contract import NO_TERMS, BuiltInContract
 from splitfem._errors import InputError
 from splitfem._files.varied import overrides_of
 from splitfem._models.model import BuiltInModel
 from splitfem._pricing.book import Book
 from splitfem._runtime.storage import replacing
 from splitfem._runtime.versions import library_versions
-from splitfem._spec import Spec
+from splitfem._spec import Spec, plain
 
 VERSION = 1
 
@@ -145,7 +145,19 @@ def _identity(book: Book) -> dict[str, str]:
 
 
 def _stated(spec: Spec) -> dict[str, Any]:
-    """Without defaults, so that a release with a new key still knows its old jobs."""
+    """Without defaults, so that a release with a new key still knows its old jobs.
+
+    A quote changes no price, and the first release passed over a book's column of them.
+    """
     kind = {"kind": spec.kind} if isinstance(spec, (BuiltInModel, BuiltInContract)) else {}
     fields = type(spec).model_fields
-    return kind | {key: value for key, value in spec if value != fields[key].default}
+    return kind | {
+        key: _in_order(plain(value))
+        for key, value in spec
+        if value != fields[key].default and key not in NO_TERMS
+    }
+
+
+def _in_order(value: Any) -> Any:
+    """Digests sort their keys, but the order of a table such as an SDE's `state` has a meaning."""
+    return list(value.items()) if isinstance(value, dict) else value

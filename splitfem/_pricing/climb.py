@@ -13,7 +13,7 @@ from splitfem._engine.grid import Grid
 from splitfem._errors import InputError, SolverError
 from splitfem._plan.level import Level
 from splitfem._pricing.budget import Demand
-from splitfem._pricing.recorder import Recorder, Rung
+from splitfem._pricing.recorder import Recorder, Rung, Saving
 from splitfem._pricing.refinement import Refinement
 from splitfem._runtime.parallel import together
 
@@ -50,7 +50,8 @@ def climb(
             try:
                 with together(MPI.COMM_SELF if petsc else comm):
                     if petsc or comm.rank == 0:
-                        measure = task.solve(level, None, _hooks(started + left))
+                        saving = recorder.saving(key, level, comm if petsc else MPI.COMM_SELF)
+                        measure = task.solve(level, None, _hooks(started + left, saving))
                         values = measure(task.today)
                         if not np.isfinite(values).all():
                             raise SolverError("the solve gave a value that is not finite")
@@ -75,12 +76,13 @@ def climb(
     return kept
 
 
-def _hooks(deadline: float) -> Callable[[Grid], dict[str, Any]]:
+def _hooks(deadline: float, saving: Saving) -> Callable[[Grid], dict[str, Any]]:
     def after_step(done: int, values: Array) -> None:
+        saving.after_step(done, values)
         if perf_counter() > deadline:
             raise _OutOfTime
 
-    return lambda grid: {"after_step": after_step}
+    return lambda grid: {"after_step": after_step, **saving.begin(grid)}
 
 
 def _on_petsc(refinement: Refinement, demand: Demand, comm: MPI.Comm) -> bool:

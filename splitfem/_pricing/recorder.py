@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 from splitfem._arrays import Array
-from splitfem._driver.checkpoint import Checkpoint
+from splitfem._engine.grid import Grid
 from splitfem._pricing.results import Result
 
 
@@ -17,6 +17,17 @@ class Rung:
     values: Array
     discretisation: dict[str, Any]
     seconds: float
+
+
+class Saving:
+    """Saves nothing of the marches of one rung."""
+
+    def begin(self, grid: Grid) -> dict[str, Any]:
+        """The keys with which the next `march` goes on from where an earlier run left it."""
+        return {}
+
+    def after_step(self, done: int, values: Array) -> None:
+        """May save the values, and raise Interrupted."""
 
 
 class Recorder:
@@ -38,9 +49,9 @@ class Recorder:
     def record_rung(self, task: int, level: object, rung: Rung) -> None:
         pass
 
-    def checkpoint(self, task: int, level: object, solve: int) -> Checkpoint | None:
-        """The checkpoint of one of the solves that make up a rung."""
-        return None
+    def saving(self, task: int, level: object, comm: MPI.Comm) -> "Saving":
+        """For the marches that make up a rung, which all of `comm` take together."""
+        return Saving()
 
     def stop_if_asked(self, comm: MPI.Comm) -> None:
         """Between rungs, raise Interrupted on all of `comm` if a rank was told to stop."""

@@ -37,6 +37,6 @@ def source_digest() -> str:
     """Tells apart two checkouts with the same version number."""
     digest = hashlib.sha256(__version__.encode())
     package = Path(__file__).parents[1]
-    for file in sorted([*package.glob("*.py"), *package.glob("*/*.py")]):
+    for file in sorted([*package.glob("*.py"), *package.glob("*/*.py"), *package.glob("*/*.pxi")]):
         digest.update(file.read_bytes())
     return digest.hexdigest()
