@@ -31,6 +31,12 @@ def test_the_papers_mesh():
     )
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_a_description_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "mesh.toml").write_text("# m²\n[[axes]]\nedges = [0, 2]", encoding, newline="\r\n")
+    assert sf.read_mesh(tmp_path / "mesh.toml").axes[0].tolist() == [0, 2]
+
+
 @pytest.mark.parametrize("name", ["graded.toml", "triangle.msh", "square.xdmf"])
 def test_the_examples_carry_a_solve(name):
     known = small_cir2(sf.read_mesh(MESHES / name))
@@ -77,6 +83,7 @@ def test_a_gmsh_hexahedron_with_boundary_cells_and_a_stray_point(tmp_path):
         ("mesh.toml", "version = 2", "version 1, not 2"),
         ("mesh.toml", "[[axes]]\nlower = 0\nupper = 1\ncels = 4", "cels"),
         ("mesh.toml", "[[axes]]\nedges = [0, 2, 1]", "strictly increasing"),
+        ("mesh.toml", '[[axes]]\nlower = 0\nupper = 1\ncells = "4"', "`cells` should be a number"),
         ("mesh.msh", "not a mesh", "not a readable Gmsh mesh"),
         ("mesh.xdmf", "<Xdmf", "not a readable XDMF mesh"),
         ("mesh.xdmf", "<Xdmf/>", "no grid"),

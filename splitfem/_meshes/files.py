@@ -36,12 +36,16 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
 
 def _read_description(path: Path, comm: MPI.Comm) -> TensorMesh:
     try:
-        description = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        description = tomllib.loads(_without_mark(path.read_bytes()).decode(errors="replace"))
         version, axes = description.pop("version", FORMAT_VERSION), description.pop("axes", None)
         if version != FORMAT_VERSION:
-            raise InputError(f"this release reads version {FORMAT_VERSION}, not {version}")
+            raise InputError(f"this release reads version {FORMAT_VERSION}, not {version!r}")
         if axes is None or description:
             raise InputError("a mesh description holds `version` and one `[[axes]]` table per axis")
+        for one in axes:
+            for key, value in dict(one).items():
+                if isinstance(value, str):
+                    raise InputError(f"`{key}` should be a number, not the text {value!r}")
         return TensorMesh(*(one["edges"] if set(one) == {"edges"} else axis(**one) for one in axes))
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
@@ -116,6 +120,11 @@ def _parsed(path: Path, file_format: str) -> Any:
 
 def _without_groups(data: bytes) -> bytes:
     """Physical groups are not used, and meshio fails if some cells have none, as under SaveAll."""
+    return _GMSH_ENTITIES.sub(b"", _without_mark(data).lstrip(), count=1)
+
+
+def _without_mark(data: bytes) -> bytes:
+    """Windows may start a text with a byte-order mark, and write it in UTF-16."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    return _GMSH_ENTITIES.sub(b"", data.removeprefix(codecs.BOM_UTF8).lstrip(), count=1)
+        return data.decode("utf-16").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
