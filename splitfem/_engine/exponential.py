@@ -133,8 +133,8 @@ class TensorFlow:
     """
 
     def __init__(self, grid: Grid, rows: Sequence[Array], jumps: Array | None = None) -> None:
-        self._shape, self._generators = grid.shape, []
-        for line, (discount, drift, noise) in zip(grid.lines, rows, strict=True):
+        self._grid, self._generators = grid, []
+        for line, (discount, drift, noise) in zip(grid.whole.lines, rows, strict=True):
             first, second = line.matrices()
             generator = drift[:, None] * first + noise[:, None] * second
             self._generators.append(generator - np.diag(discount))
@@ -156,11 +156,6 @@ class TensorFlow:
         return self._known[time]
 
     def _times(self, matrices: Sequence[Array], values: Array) -> Array:
-        result, inner = values, values.shape[1]
-        for size, matrix in zip(self._shape, matrices, strict=True):
-            inner //= size
-            if inner == 1:
-                result = result.reshape(-1, size) @ matrix.T
-            else:
-                result = matrix @ result.reshape(-1, size, inner)
-        return result.reshape(values.shape)
+        for axis, matrix in enumerate(matrices):
+            values = self._grid.along(axis, matrix, values)
+        return values

@@ -60,6 +60,21 @@ class Alternating:
         record: Array | None = ...,
     ) -> None: ...
 
+class Segment(Line):
+    def __init__(self, whole: Line, first: int, last: int) -> None: ...
+
+class Joined(Generator):
+    def __init__(
+        self,
+        lines: Sequence[Line],
+        pairs: Sequence[tuple[int, int]],
+        others: Sequence[object],
+        accidents: list[BaseException],
+    ) -> None: ...
+
+class Divided(Alternating):
+    def __init__(self, generator: Joined, jumps: Array | None = ...) -> None: ...
+
 def evaluate(
     lines: Sequence[Line], values: Array, points: Array, orders: Sequence[int]
 ) -> Array: ...

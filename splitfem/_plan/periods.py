@@ -60,7 +60,7 @@ class Periods:
     def __init__(self, plan: "Plan", grid: Grid, level: Level, flows: FlowMaker | None) -> None:
         self._plan, self._grid, self._level, self._make_flow = plan, grid, level, flows
         self._terms, self._schedule = plan.terms, plan.schedule
-        self._generator = Generator(grid.lines, plan.terms.pairs)
+        self._generator = grid.generator(plan.terms.pairs)
         self._scheme = find_scheme(level.scheme)
         self._rebated = any(barrier.rebate for barrier in plan.schedule.barriers)
         self._flows: dict[object, list[Flow]] = {}
@@ -122,7 +122,7 @@ class Periods:
             if len(self._flows) >= _KEPT_FLOWS + len(self._schedule.barriers):
                 del self._flows[next(iter(self._flows))]
             if self._plan.method == "tensor":
-                axes = zip(grid.lines, self._terms.along_axes(grid, time), strict=True)
+                axes = zip(grid.whole.lines, self._terms.along_axes(grid.whole, time), strict=True)
                 by_axis = [self._parts(Grid([line]), rows, watch, rate) for line, rows in axes]
                 *others, last = zip(*by_axis, strict=True)
                 rates = self._intensities(np.array([time]), watch)
@@ -146,7 +146,7 @@ class Periods:
 
     def _stepped(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
         grid, times = self._grid, self._times(stops)
-        length = max(1, _RUN // (grid.size * self._schedule.states))
+        length = max(1, _RUN // (grid.whole.size * self._schedule.states))
         slack = 1e-5 * self._plan.accuracy * self._schedule.size
         for first in range(0, len(times) - 1, length):
             run = times[first : first + length + 1]
@@ -232,7 +232,7 @@ class Periods:
 
     @cached_property
     def _kernel(self) -> Alternating:
-        return Alternating(self._generator, self._jumps)
+        return self._grid.stepper(self._generator, self._jumps)
 
     def _times(self, stops: Sequence[float]) -> Array:
         """Falling times that include the stops, with steps that start small."""

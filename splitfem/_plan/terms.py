@@ -124,14 +124,14 @@ class Terms:
         form in which it has no jump in front of the second derivative."""
         if axis == grid.dimension:
             return self._rows(t, y, grid.shape)
-        line = grid.lines[axis]
-        breaks = self._layout.breaks[axis]
-        if not breaks or not len(edges := np.flatnonzero(np.isin(line.edges[1:-1], breaks)) + 1):
+        line, whole = grid.lines[axis], grid.whole.lines[axis].edges
+        breaks = [x for x in self._layout.breaks[axis] if line.edges[0] <= x <= line.edges[-1]]
+        if not breaks or not len(edges := np.flatnonzero(np.isin(whole[1:-1], breaks)) + 1):
             return self._across_breaks(grid, t, y, axis + 1)
-        nodes, sides, weights = edges * line.degree, [], []
+        nodes, sides, weights = line.edges.searchsorted(whole[edges]) * line.degree, [], []
         noise = 1 + grid.dimension + axis
         for beside in (edges - 1, edges + 1):
-            moved, widths = line.nodes.copy(), line.edges[beside] - line.edges[edges]
+            moved, widths = line.nodes.copy(), whole[beside] - whole[edges]
             moved[nodes] += _BESIDE * widths
             shifted = [*y[:axis], moved.reshape(y[axis].shape), *y[axis + 1 :]]
             sides.append(np.moveaxis(self._across_breaks(grid, t, shifted, axis + 1), 2 + axis, -1))

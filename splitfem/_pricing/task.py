@@ -80,11 +80,16 @@ class Task:
         )
 
     def solve(
-        self, level: Level, flows: FlowMaker | None, hooks: Callable[[Grid], dict[str, Any]]
+        self,
+        level: Level,
+        flows: FlowMaker | None,
+        hooks: Callable[[Grid], dict[str, Any]],
+        part_of: Callable[[Grid], Grid] = lambda grid: grid,
     ) -> Callable[[Array], Array]:
-        """Returns what measures at states[variable, point]. `hooks` gives each march its own."""
+        """Returns what measures at states[variable, point]. `hooks` gives each march its own, and
+        `part_of` this rank's part of the grid."""
         plan = None if self.plan is None else self._plan_at(level.cutoff)
-        grid = None if plan is None else plan.grid(level)
+        grid = None if plan is None else part_of(plan.grid(level))
         views = [(self._view, self.today, plan)]
         share = (
             _FREE_BOUNDARY_BUMP / 2 ** (level.halvings / 2)
@@ -195,9 +200,7 @@ def _transposed(
         largest = np.broadcast_to(np.abs(payoffs).max(axis=0), grid.shape).reshape(1, -1)
         duals = np.array([grid.functional(centre[:, 0], order) for order in orders])
         duals = plan.solve_transposed(grid, level, duals, lambda _: largest, **hooks(grid))
-        alike = tuple(axis for axis, size in enumerate(payoffs.shape) if axis and size == 1)
-        duals = duals.reshape(-1, *grid.shape).sum(axis=alike).reshape(len(orders), -1)
-        return (duals @ payoffs.reshape(len(payoffs), -1).T)[..., None]
+        return grid.paired(duals, payoffs)[..., None]
 
     return derivatives
 
