@@ -137,6 +137,12 @@ def test_zero_rates_that_compound_yearly(saved):
     assert read_curve(saved("t,zero\n2,5%\n"), frequency=1) == close([(2, math.log(1.05))])
 
 
+@pytest.mark.parametrize("extra", ["Maturity Year", "maturity_days", "Discount", "Spot Rate"])
+def test_an_extra_column_does_not_displace_a_tenor_or_a_rate(extra, saved):
+    with pytest.warns(UserWarning, match=f"ignored the column.* `{extra}`"):
+        assert read_curve(saved(f"{extra},Term,Rate\n0.5,2,0.03\n")) == [(2, 0.03)]
+
+
 TREASURY = 'Date,"1 Mo","6 Mo","1 Yr","2 Yr"\n12/18/2026,N/A,0.06,0.1,0.4\n12/16/2026,5,5,5,5\n'
 
 
@@ -160,7 +166,7 @@ def test_another_wide_curve_says_what_it_holds(saved):
 
 
 def test_discount_factors_beat_a_rate_that_is_another_thing(saved):
-    with pytest.warns(UserWarning, match="ignored the column.* `Rate`"):
+    with pytest.warns(UserWarning, match="`Discount Factor` was used|ignored the column.* `Rate`"):
         curve = read_curve(saved("Tenor,Rate,Discount Factor\n2,0.05,0.907\n"))
     assert curve == close([(2, -math.log(0.907) / 2)])
     with pytest.warns(UserWarning, match="ignored the column.* `Discount Factor`"):
@@ -218,6 +224,7 @@ def test_an_ordinary_curve_gets_no_note(content, saved):
         ("date,zero\n2026-01-01,4%\n", DATED, "2026-01-01 lies before the valuation date"),
         ("date,zero\n46400,4%\n", DATED, "spreadsheet's number for a date"),
         ("date,df\n2026-12-18,0.99\n2027-12-18,0.9\n", DATED, "should be 1 today"),
+        ("t,discount\n1,0.05\n", {"strict": True}, "imply a rate of 300%"),
         ("t,df\n1,0\n", {}, "should be greater than 0"),
         ("t,swap_rate\n1,0.01\n30,1.9\n", {"strict": True}, "no curve fits|percentages"),
         ("t,df\n1,0.9\n", {"frequency": 2}, "take no `frequency`"),

@@ -52,16 +52,19 @@ _VAGUE = ("rate", "yield", "rates", "yields", "interest_rate")
 _QUOTES = {
     **dict.fromkeys(("zero_rate", "zero", "zero_rates", "zero_yield"), "zero_rate"),
     **dict.fromkeys(("zero_coupon_rate", "zero_coupon_yield", "dividend_yield"), "zero_rate"),
-    **dict.fromkeys(("discount_factor", "discount_factors", "df", "discount"), "discount_factor"),
-    **dict.fromkeys(("spot_rate", *_VAGUE), "zero_rate"),
+    **dict.fromkeys(("discount_factor", "discount_factors", "df"), "discount_factor"),
+    **dict.fromkeys(("rate", "spot_rate", *_VAGUE), "zero_rate"),
     **dict.fromkeys(("par_yield", "par_yields", "par_rate", "par"), "par_yield"),
     **dict.fromkeys(("swap_rate", "swap_rates", "par_swap_rate", "swap", "ois_rate"), "swap_rate"),
+    "discount": "discount_factor",  # Beside a yield it is more likely a bill's discount rate.
 }
 _WHAT = "rates (`zero_rate`, `discount_factor`, `par_yield` or `swap_rate`)"
 # The payments per year and the day count of US Treasury bonds, and of most swaps' fixed legs.
 _CONVENTIONS = {"par_yield": (2, ICMA), "swap_rate": (1, THIRTY_360)}
 # Discount factors are often printed with four decimals.
 _ROUNDING = 1e-4
+# Even in a high inflation, curves have stayed below this.
+_ABSURD_RATE = 0.75
 # The bound of `Rate`, and 10 bp, which a curve in percent nearly always passes somewhere.
 _HIGHEST_RATE, _LOW_CURVE = 2, 1e-3
 
@@ -122,7 +125,7 @@ def _cross_checked(
     """Beside discount factors, a mere `rate` counts only if it is the same curve, more exactly."""
 
     def column(quotes: str) -> Column | None:
-        names = [name for name, kind in _QUOTES.items() if kind == quotes]
+        names = [name for name, kind in _QUOTES.items() if kind == quotes and name != "discount"]
         return find_column(quotes, names, sheet.headings)
 
     rate, factor = column("zero_rate"), column("discount_factor")
@@ -137,7 +140,10 @@ def _cross_checked(
     if all(abs(r * t + math.log(f)) * f <= _ROUNDING for t, r, f in rows):
         return rate
     used, other = (sheet.headings[c.place] for c in (value, rate if value == factor else factor))
-    if value != factor:
+    if value == factor:
+        text = f"`{used}` was used, since `{other}` does not hold its continuous zero rates"
+        reading.note(sheet.path, text, harmless=True)
+    else:
         advice = suspicions.renaming(other, "discount_factor").partition(", or ")[2]
         text = f"`{used}` was read as continuously compounded, but then disagrees with `{other}`"
         reading.note(sheet.path, f"{text}; to use the discount factors, {advice}")
@@ -202,6 +208,10 @@ def _doubt(series: Series, source: CurveSource, key: str, reading: Reading) -> s
         first = series.moments[0]
         if isinstance(first, date) and series.times[0] > 0 and series.values[0] == 1:
             return f"the discount factor of {first} is 1, so that seems to be the curve's own date"
+        pairs = zip(series.times, series.values, strict=True)
+        rate = max((-math.log(factor) / time for time, factor in pairs if time), key=abs, default=0)
+        if abs(rate) >= _ABSURD_RATE:
+            return f"the discount factors imply a rate of {rate:.0%}; are they rates themselves?"
         return None
     stated = source.quotes is not None or series.value.place in series.sheet.mapped
     if not series.has_unit:

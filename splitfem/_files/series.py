@@ -23,6 +23,7 @@ TIME_NAMES = (
     *("year_fraction", "maturity_date", "end_date", "pillar_date", "pillar", "expiry"),
     *("expiration", "expiry_date", "expiration_date", "days", "months", "date"),
 )
+_SUFFIX_RANKS = TIME_NAMES.index("term") + 1
 _IMPLIED_UNITS = {"years": "years", "months": "months", "days": "days", "dte": "days"}
 
 
@@ -70,7 +71,10 @@ def find_column(
             if folded(name) in ranks and (not unit or unit in units):
                 words = folded(name).partition("to")[0]  # As in `days_to_expiry`.
                 column = Column(key, place, unit=unit or _IMPLIED_UNITS.get(words, ""))
-                found.append(((place not in mapped, ranks[folded(name)], bool(unit)), column))
+                # `Tenor` comes before `maturity_days`, but not before `Maturity (years)`.
+                late = _SUFFIX_RANKS if unit in LENGTHS and heading[-1].isalpha() else 0
+                rank = ranks[folded(name)] + late
+                found.append(((place not in mapped, rank, bool(unit)), column))
     return min(found, key=lambda each: each[0])[1] if found else None
 
 
