@@ -108,3 +108,9 @@ def quantile_paths(
 def count_cells(
     lower: float, upper: float, zones: Array, largest: float, most: int
 ) -> tuple[Array, Array, float]: ...
+def add_products(
+    generator: Generator, duals: Array, values: Array, slots: Array, weights: Array
+) -> None: ...
+def resolvent_space(
+    tree: Dissection, factors: Array, values: Array, scale: Array, size: int, transposed: bool
+) -> tuple[Array, Array]: ...
