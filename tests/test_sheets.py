@@ -130,7 +130,7 @@ def test_a_bad_option(option, saved):
 
 
 def test_extra_columns_get_one_note(saved):
-    extras = ["Desk", "bid", "notes", "trade_type", "currency", "quantity"]
+    extras = ["Desk", "bid_size", "notes", "trade_type", "currency", "quality"]
     rows = [["", *ROWS[0], *extras], *(["1", *row, "x", "1,5", "a\nb"] for row in ROWS[1:])]
     with warnings.catch_warnings(record=True, action="always") as notes:
         assert read_contracts(saved(written(rows))) == BOOK

@@ -74,6 +74,7 @@ def read_job(
     ranks: int,
     *,
     varied: bool = False,
+    stand_ins: Mapping[str, Any] | None = None,
 ) -> Job:
     """Print how the files were read and the notes on them, and raise if there was a problem."""
     files = {key: {"file": path} if (path := getattr(flags, key)) else {} for key in FILES}
@@ -88,6 +89,7 @@ def read_job(
         settings=settings,
         ranks=ranks,
         varied=varied,
+        stand_ins=stand_ins,
     )
     for account in reading.accounts:
         runner.note(f"read {account}")

@@ -89,8 +89,9 @@ def bid_and_ask(sheet: Sheet) -> list[Column]:
 def take_quote(record: Record) -> None:
     """Without a quote of its own, it gets the middle of bid and ask, or else the last price."""
     quote, bid, ask, last = (record.keys.pop(key, None) for key in PRICES)
-    if quote is None and bid is not None and ask is not None:
-        quote = float(f"{(bid + ask) / 2:.15g}") if ask and bid <= ask else None
+    if bid is not None and ask and bid <= ask:
+        record.keys |= {"bid": bid, "ask": ask}
+        quote = float(f"{(bid + ask) / 2:.15g}") if quote is None else quote
     if quote is None and last:
         quote = last
     if quote is not None:

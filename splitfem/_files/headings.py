@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Collection, Iterable, Sequence
 
+from splitfem._contracts.contract import NO_TERMS
 from splitfem._files import numerals
 from splitfem._files.cells import Column
 from splitfem._files.kinds import CONTRACTS
@@ -59,7 +60,7 @@ def column_for(key: str, place: int, unit: str = "") -> Column:
         parser = numerals.triples if key in _TRIPLES else numerals.pairs
     elif 1 in found.depths:
         parser = numerals.numbers
-    return Column(key, place, parser, unit, keywords=found.words, optional=key == "quote")
+    return Column(key, place, parser, unit, keywords=found.words, optional=key in NO_TERMS)
 
 
 def book_columns(
@@ -81,7 +82,7 @@ def book_columns(
                 where, f"columns {columns[key].place + 1} and {place + 1} are both `{key}`"
             )
             misses[place] = key
-    absent = [key for key in known if key in in_use and key not in columns]
+    absent = [key for key in known if key in in_use and key not in (*columns, *NO_TERMS)]
     for place in sorted(others):
         if keys := nearly(headings[place], absent):
             meant = " or ".join(f"`{key}`" for key in keys)

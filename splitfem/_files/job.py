@@ -54,6 +54,7 @@ def assemble_job(
     settings: Mapping[str, Any] | None = None,
     ranks: int = 1,
     varied: bool = False,
+    stand_ins: Mapping[str, Any] | None = None,
 ) -> Job | None:
     """The job with what the command's flags add. It is sound only if `reading` has no problems.
 
@@ -62,7 +63,9 @@ def assemble_job(
     top = _top_level(path, reading)
     files = {**(files or {}), **({"curve": {"file": curve}} if curve else {})}
     model_record = _model_table(top["model"], f"{path}: model", reading) if "model" in top else None
-    model = _model(model_record, path.parent, files, reading) if model_record else None
+    model = (
+        _model(model_record, path.parent, files, stand_ins or {}, reading) if model_record else None
+    )
 
     where = f"{path}: solver"
     solver_record = _table(top.get("solver", {}), where, reading) or Record(where, {})
@@ -180,11 +183,17 @@ def _model_table(table: Any, where: str, reading: Reading) -> Record | None:
 
 
 def _model(
-    record: Record, folder: Path, files: Mapping[str, Mapping[str, Any]], reading: Reading
+    record: Record,
+    folder: Path,
+    files: Mapping[str, Mapping[str, Any]],
+    stand_ins: Mapping[str, Any],
+    reading: Reading,
 ) -> BuiltInModel | None:
     if (kind := record.take_kind(MODELS, reading)) is None:
         return None
     record.respell(kind.model_fields, reading)
+    for key in stand_ins.keys() & kind.model_fields.keys():
+        record.keys = ousted(record.keys, key) | {key: stand_ins[key]}
     read_files(record, kind, folder, files, reading)
     return record.build(kind, reading)
 
