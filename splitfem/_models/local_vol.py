@@ -1,6 +1,7 @@
 """Local volatility, from a formula or from quotes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
@@ -64,10 +65,11 @@ class LocalVol(SeveralAssets):
 
     def _dynamics(self, vols: Sequence[Local], like: "LocalVol | None" = None) -> Dynamics:
         """`like` is the model whose fits the volatilities come from, if not this one."""
-        return self._driven_by(
+        dynamics = self._driven_by(
             lambda t, x: [vol(t, s) * s for vol, s in zip(vols, x, strict=True)],
             [time for each in (like or self)._quoted() for time in each.jump_times()],
         )
+        return replace(dynamics, _textured=range(len(vols)))
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         yield from source_problems(self, "vol")

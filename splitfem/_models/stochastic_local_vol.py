@@ -78,6 +78,7 @@ class StochasticLocalVol(StochasticVariance, CertainRates):
             diffusion=diffusion,
             correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
             bounds={"S": POSITIVE, "v": POSITIVE},
+            _textured=[0],
             **market,
         )
 

@@ -17,6 +17,7 @@ from splitfem._plan.mesher import Terrain, make_axis
 from splitfem._plan.passage import LONG_WAY, Window, passage, resting, watched_in_passing
 from splitfem._plan.reach import Reach, reaches
 from splitfem._plan.scales import choose_scales
+from splitfem._plan.texture import texture_zones
 from splitfem._protocols.dynamics import Dynamics
 from splitfem._protocols.schedule import Barrier, Schedule
 
@@ -150,6 +151,9 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
             ],
             breaks[axis],
             _after_dividends(chart, dropping, travels[0]) if dropping and axis == 0 else None,
+            texture_zones(chart, dynamics, travels, axis, found.times)
+            if variable in dynamics._textured and not found.levels[variable]
+            else (),
         )
         axes.append(
             make_axis(

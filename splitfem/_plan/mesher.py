@@ -38,6 +38,7 @@ class Terrain(NamedTuple):
         barriers: Each as (position, side, whether it ends the contract for good).
         breaks: Where a coefficient jumps.
         dividends: How far they carry the lower end of the reach, and the end of the path.
+        texture: Where its own noise has bumps.
     """
 
     logarithmic: bool
@@ -45,6 +46,7 @@ class Terrain(NamedTuple):
     barriers: Sequence[tuple[float, float, bool]]
     breaks: Sequence[float]
     dividends: tuple[float, float] | None
+    texture: Sequence[Zone] = ()
 
 
 def make_axis(
@@ -86,6 +88,7 @@ def make_axis(
     zones = [
         Zone(*carried, size),
         Zone(low - deviation, high + deviation, max(size, _CELL * blur * deviation)),
+        *terrain.texture,
     ]
     if reach.leap:  # Kinks are as sharp wherever they lie, but only jumps get to the remote ones.
         zones.append(Zone(low - 2 * reach.leap, high + 2 * reach.leap, max(size, 2 * reach.leap)))

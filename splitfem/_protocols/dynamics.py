@@ -64,6 +64,8 @@ class Dynamics:
     # The interest rate and each spot's yield, where a built-in model knows that they are certain.
     _rates: Curve | None = field(default=None, repr=False)
     _yields: Sequence[Curve] | None = field(default=None, repr=False)
+    # The places of the variables whose noise is a free-form function, which the mesh must resolve.
+    _textured: Sequence[int] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.state) <= MOST_FACTORS:
