@@ -18,6 +18,7 @@ from splitfem import (
     Floor,
     HullWhite,
     InputError,
+    LocalVol,
     Option,
     Swaption,
     price,
@@ -26,7 +27,6 @@ from splitfem import (
     read_job,
 )
 from splitfem._commands import price as command
-from splitfem._market import foreign
 from splitfem._market.conventions import calendar_name, day_count_name
 from splitfem._market.dates import Clock, Tenor
 
@@ -391,7 +391,7 @@ def test_quantlibs_surface():
     vols = ql.Matrix([[0.3, 0.28], [0.25, 0.25], [0.22, 0.23]])
     expiries = [day(TODAY) + 182, day(TODAY) + 731]
     surface = ql.BlackVarianceSurface(day(TODAY), TARGET, expiries, [70, 100, 130], vols, YEAR)
-    quotes = foreign.implied_volatilities(surface, Clock(TODAY), 100)
+    quotes = LocalVol(spot=100, rate=0, implied_vols=surface).implied_vols
     assert [vol for *_, vol in quotes] == pytest.approx(
         [surface.blackVol(t, k) for t, k, _ in quotes]
     )

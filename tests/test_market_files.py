@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 from splitfem import (
     InputError,
+    Option,
+    price,
     read_contracts,
     read_curve,
     read_dividends,
@@ -362,3 +364,13 @@ def test_a_workbook_that_unpacks_to_too_much(tmp_path):
     path = workbook(tmp_path / "b.xlsx", Book=[["x" * 30_000 + str(i)] for i in range(9)])
     with pytest.raises(InputError, match=r"unpacks to .*--max-file-size"):
         read_curve(path, max_file_size=0.01)
+
+
+def test_a_local_volatility_takes_its_quotes_from_a_file(saved):
+    saved("Expiry,90%,100%,110%\n2027-06-18,0.25,0.22,0.2\n2027-12-17,0.24,0.225,0.21\n")
+    model = '[model]\nkind = "local_vol"\nspot = 200\nrate = 0\nimplied_vols = "data.csv"\n'
+    job = read_job(saved(model, "job.toml"), **DATED)
+    assert job.model.implied_vols[1] == (years(2027, 6, 18), 200, 0.22)
+    result = price(job.model, Option(type="call", strike=200, maturity="2027-06-18"))
+    at_the_money = 200 * math.erf(0.22 * math.sqrt(years(2027, 6, 18) / 8))
+    assert result.price == pytest.approx(at_the_money, abs=0.01)
