@@ -66,7 +66,9 @@ cdef class Alternating:
         cdef double* matrix
         for axis in range(d):
             entries, stride = (<Line> self.generator.line[axis]).entries, self.generator.inner[axis]
-            discount = <const double*> NULL if axis else c
+            discount = NULL
+            if axis == 0:
+                discount = c
             drift, noise = c + (1 + axis) * size, c + (1 + d + axis) * size
             if axis == 0 and (singly or d == 1):
                 for first in range(self.rays):

@@ -2,8 +2,8 @@
 
 cdef enum:
     # Enough for the two digits that a mesh needs.
-    PATH_STEPS = 3
-    KICK_STEPS = 3
+    PATH_STEPS = 2
+    KICK_STEPS = 2
     SAMPLES_PER_CELL = 16
 
 
@@ -46,6 +46,16 @@ cdef double drifted(Table* table, double x, double time, double* memory) noexcep
     return on_table(table, x + (left + slope * (x - table.x[i])) * memory[0])
 
 
+cdef bint alike(const double[:, :, ::1] tables, int scenario) noexcept nogil:
+    """Whether a scenario's table is the first one, but for rounding."""
+    cdef int period, i
+    for period in range(tables.shape[1]):
+        for i in range(tables.shape[2]):
+            if fabs(tables[scenario, period, i] - tables[0, period, i]) > 1e-9 * fabs(tables[0, period, i]):
+                return False
+    return True
+
+
 def quantile_paths(
     const double[::1] x, const double[:, :, ::1] drift, const double[:, :, ::1] variance,
     const double[::1] durations, double start, const double[::1] quantiles, bint logarithm=False,
@@ -53,7 +63,7 @@ def quantile_paths(
     """Paths that keep a number of standard deviations from the path of the drift.
 
     The coefficients are tables [scenario, period, x], and the result is [scenario, quantile,
-    period], at the ends of the periods. Distances are measured in units of the local noise, so the
+    time], from today on. Distances are measured in units of the local noise, so the
     paths are exact for Gaussian factors and have the right tail for square-root ones. For a
     `logarithm` the paths within a deviation follow the variable's own mean, and those further up
     the measure that the variable weights.
@@ -61,12 +71,15 @@ def quantile_paths(
     cdef int scenario, q, period, k
     cdef double centre, edge, time, memory, noise, distance, kick
     cdef Table table
-    result = np.empty((drift.shape[0], quantiles.shape[0], durations.shape[0]))
+    result = np.empty((drift.shape[0], quantiles.shape[0], durations.shape[0] + 1))
     cdef double[:, :, ::1] paths = result
     table.x, table.size = &x[0], x.shape[0]
     for scenario in range(drift.shape[0]):
+        if scenario and alike(drift, scenario) and alike(variance, scenario):
+            memcpy(&paths[scenario, 0, 0], &paths[0, 0, 0], paths.strides[0])
+            continue
         for q in range(quantiles.shape[0]):
-            centre = edge = start
+            centre = edge = paths[scenario, q, 0] = start
             table.lift = logarithm * ((quantiles[q] > 1) + (quantiles[q] >= -1)) / 2.0
             for period in range(durations.shape[0]):
                 table.drift = &drift[scenario, period, 0]
@@ -87,7 +100,7 @@ def quantile_paths(
                         if noise == 0:  # The half step has left the range.
                             noise = noise_at(&table, edge)
                         edge = on_table(&table, edge + kick * noise)
-                paths[scenario, q, period] = edge
+                paths[scenario, q, period + 1] = edge
     return result
 
 

@@ -1,6 +1,7 @@
 """Where a contract's values have kinks and how fast they grow, found by trying its rules."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,11 +16,11 @@ from splitfem._plan.chart import Chart
 from splitfem._plan.reach import Reach
 from splitfem._protocols.dynamics import Dynamics
 from splitfem._protocols.market import Market
-from splitfem._protocols.schedule import Schedule
+from splitfem._protocols.schedule import Rule, Schedule
 
 _ACROSS = np.linspace(0.0, 1.0, 17)
-# Long schedules repeat themselves, so this many of their events show what there is.
-_EVENTS_TRIED = 12
+# Schedules repeat themselves, so this many of the events with one rule show what that does.
+_TRIED_OF_A_KIND = 3
 
 
 @dataclass
@@ -41,28 +42,30 @@ class Features:
 
 
 def _tried(
-    chart: Chart, dynamics: Dynamics, schedule: Schedule, y: Coordinates
-) -> list[tuple[float, Array, list[Array]]]:
-    """The time, the values and the switches of the payoff and of some events, latest first."""
+    chart: Chart, dynamics: Dynamics, schedule: Schedule, y: Coordinates, slope: Array
+) -> list[tuple[list[float], Array, list[Array]]]:
+    """The values and the switches of the payoff, and then of some events of each kind, with all
+    times of that kind. Later values are taken to be the payoff times `slope`."""
 
-    def run(time: float, rule: Callable[..., Any], *later: Any) -> tuple[float, Array, list[Array]]:
+    def run(time: float, rule: Callable[..., Any], *later: Any) -> tuple[Array, list[Array]]:
         market = Market(dynamics, time, lambda: chart.state(time, y), traced)
         values, switches = with_switches(rule, market, *later)
         rows = [each.reshape(-1, len(y[0])) for each in switches if each.shape[-1:] == y[0].shape]
-        return time, stacked(values, 1), rows
+        return stacked(values, 1), rows
 
-    found = [run(schedule.maturity, schedule.payoff)]
+    found = [([schedule.maturity], *run(schedule.maturity, schedule.payoff))]
     for right in schedule.exercise:  # A right that holds only beyond a trigger has a jump there.
         if right.gain is not schedule.payoff:
-            found[0][2].extend(run(min(right.end, schedule.maturity), right.gain)[2])
-    events = [event for event in schedule.events if event[0] > 0]
-    if events:
-        events.sort(key=lambda event: event[0])
-        # Later values that vary, so that a rule which compares with them shows a switch.
-        later = traced(found[0][1] + np.zeros((schedule.states, len(y[0]))))
-        # An odd stride meets both of two kinds of date that alternate.
-        stride = len(events) // _EVENTS_TRIED * 2 + 1
-        found += [run(time, rule, later) for time, rule in [events[-1], *events[:-1:stride]]]
+            found[0][2].extend(run(min(right.end, schedule.maturity), right.gain)[1])
+    kinds: dict[object, list[tuple[float, Rule]]] = defaultdict(list)
+    for time, rule in schedule.events:
+        if time > 0:
+            kinds[getattr(rule, "__code__", type(rule))].append((time, rule))
+    if kinds:
+        later = traced(found[0][1] * slope + np.zeros((schedule.states, len(y[0]))))
+        for events in kinds.values():
+            times, stride = [time for time, _ in events], -(-len(events) // (_TRIED_OF_A_KIND - 1))
+            found += [(times, *run(*event, later)) for event in [*events[:-1:stride], events[-1]]]
     return found
 
 
@@ -76,7 +79,13 @@ def features(
         y[axis, axis, :-2] = reach.lower + (reach.upper - reach.lower) * _ACROSS
         y[axis, axis, -2] = max(reach.end - reach.deviation, reach.lower)
         y[axis, axis, -1] = min(reach.end + reach.deviation, reach.upper)
-    tried = _tried(chart, dynamics, schedule, list(y.reshape(d, -1)))
+    points = y.reshape(d, -1)
+    tilted = (
+        sum(reach.tilt * (x - reach.end) for reach, x in zip(reaches, points, strict=True))
+        if schedule.events
+        else 0
+    )
+    tried = _tried(chart, dynamics, schedule, list(points), 1 + np.tanh(tilted))
 
     largest = np.zeros(d * count)
     for _, values, _ in tried:
@@ -99,8 +108,8 @@ def features(
     ]
 
     gap, first = None, schedule.maturity
-    if any(switches for *_, switches in tried[1:]):
-        dates = sorted({time for time, _ in schedule.events if time > 0} | {schedule.maturity})
+    if kinked := {time for times, _, switches in tried[1:] if switches for time in times}:
+        dates = sorted(kinked | {schedule.maturity})
         gaps = sorted(later - earlier for earlier, later in pairwise(dates))
         gap, first = gaps[len(gaps) // 2] if gaps else schedule.maturity, dates[0]
     return Features(kinks, sways, growth, gap, first)
@@ -123,14 +132,23 @@ def _crossings(
 
 
 def normals(
-    chart: Chart, dynamics: Dynamics, schedule: Schedule, centre: Array, deviations: Array
+    chart: Chart,
+    dynamics: Dynamics,
+    schedule: Schedule,
+    centre: Array,
+    deviations: Array,
+    tilts: Array,
 ) -> Array:
     """The gradients of the switches, at the centre and where each factor in turn is low or high."""
     d = len(centre)
     places = np.vstack([np.zeros(d), np.diag(2 * deviations), -np.diag(2 * deviations)]) + centre
     steps = np.vstack([np.zeros(d), np.diag(1e-4 * deviations)])
     y = (places[:, None] + steps).reshape(-1, d).T
-    rows = [row for *_, each in _tried(chart, dynamics, schedule, list(y)) for row in each]
+    rows = [
+        row
+        for *_, each in _tried(chart, dynamics, schedule, list(y), 1 + tilts @ y)
+        for row in each
+    ]
     if not rows:
         return np.empty((0, d))
     switches = np.concatenate(rows).reshape(-1, len(places), d + 1)

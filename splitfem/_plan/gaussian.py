@@ -21,7 +21,7 @@ class Gaussian:
     """The means and covariances of a linear SDE that starts at zero."""
 
     def __init__(self, sde: Linearised, maturity: float) -> None:
-        self._sde, size = sde, len(sde.drift)
+        size = len(sde.drift)
         self.times = np.append(0.0, maturity * 0.5 ** np.arange(_HALVINGS, -1, -1))
         self.means = self.times[:, None] * sde.drift
         self.covariances = self.times[:, None, None] * sde.covariance
@@ -36,6 +36,7 @@ class Gaussian:
                 self.means[level] = self._memory @ sde.drift
                 self.covariances[level] = before + flow @ before @ flow.T
                 flow = flow @ flow
+        self.tilts = -sde.discount_slopes @ self._memory
         self.deviations = np.maximum(np.sqrt(self.covariances[-1].diagonal()), LEAST_DEVIATION)
 
     def rotated(self, chart: Chart, normals: Array) -> Chart:
@@ -69,7 +70,7 @@ class Gaussian:
         variances = np.einsum("ij,tjk,ik->it", inverse, self.covariances, inverse)
         least = self.deviations if chart.axes is None else np.ones(len(inverse))
         floor = least[:, None] ** 2 * self.times / self.times[-1]
-        tilts = -self._sde.discount_slopes @ self._memory @ np.linalg.inv(inverse)
+        tilts = self.tilts @ np.linalg.inv(inverse)
         result = []
         for path, variance, tilt in zip(paths, np.maximum(variances, floor), tilts, strict=True):
             distance = deviations_out(tail) * math.sqrt(variance.max())

@@ -68,7 +68,9 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         travels = reaches(chart, dynamics, found, maturity, tail)
     else:
         moments = Gaussian(linear, maturity)
-        across = normals(chart, dynamics, schedule, moments.means[-1], moments.deviations)
+        across = normals(
+            chart, dynamics, schedule, moments.means[-1], moments.deviations, moments.tilts
+        )
         chart = moments.rotated(chart, across)
         travels = moments.reaches(chart, tail)
     if dynamics.jumps is not None and first is not None:

@@ -22,6 +22,8 @@ _MOST_WIDENING = 3.0
 _MOST_CELLS = {1: 600, 2: 120, 3: 60, 4: 30}
 # By the number of axes. Work per unknown grows with the degree, and faster the more axes there are.
 _HIGHEST_DEGREE = {1: 11, 2: 9, 3: 8, 4: 8}
+# However tight the tolerance, the first estimate must come soon, since no limit applies before it.
+_FINEST_START = {1: 40.0, 2: 8.0, 3: 3.0, 4: 2.0}
 # A free boundary leaves the values with two derivatives only, which higher degrees cannot use.
 _HIGHEST_AT_A_FREE_BOUNDARY = 5
 
@@ -78,7 +80,13 @@ def make_axis(
 
     straight = free_boundary and number == 0
     sway = features.sways[:, number].max(initial=0.0) if number else 1.0
-    rough = len(features.sways) or free_boundary or any(terrain.barriers) or terrain.breaks
+    rough = (
+        len(features.sways)
+        or features.gap
+        or free_boundary
+        or any(terrain.barriers)
+        or terrain.breaks
+    )
     blur = min(1 / max(sway, 1e-9), _MOST_BLUR) if rough else _MOST_BLUR
     blur = 1.0 if terrain.barriers else min(blur, 1.5) if reach.drives else blur
     size = _CELL * blur * (reach.sharpness or deviation)
@@ -119,11 +127,13 @@ def make_axis(
         if math.isfinite(end) and (rough or reach.drives):
             # Polynomials feel a bound at which the noise dies from as far away as they are long.
             typical = max(abs(float(reach.path[len(reach.path) // 2]) - end), 0.03 * deviation)
-            zones.append(Zone(end, end, typical * (0.3 if touches else 0.6), 1.0))
-            singular[side] |= touches and end in (lower, upper)
+            zones.append(Zone(end, end, typical * (0.3 if touches else 0.45), 1.0))
+            singular[side] |= (touches or reach.drives) and end in (lower, upper)
 
     digits = -math.log10(accuracy)
     degree = min(max(3, math.ceil(digits - 1.001)), 6)
+    if number and (reach.drives or blur == _MOST_BLUR):  # No kink is sharp along it.
+        degree -= 1
     if d > 2 or free_boundary:
         degree = min(max(2, round(digits) - 2), 4)
     fineness, highest = 1.0, _HIGHEST_AT_A_FREE_BOUNDARY if free_boundary else _HIGHEST_DEGREE[d]
@@ -133,7 +143,7 @@ def make_axis(
         zones = [zone._replace(growth=_STRAIGHT_GROWTH) for zone in zones]
         # The obstacle undoes the projection of a kink inside a cell, so that must not happen.
         walls += kinks if len(kinks) <= 3 else []
-        degree, fineness = 1, _straight_fineness(accuracy)
+        degree, fineness = 1, min(_straight_fineness(accuracy), _FINEST_START[d])
     return Axis(
         lower,
         upper,
@@ -155,9 +165,7 @@ def _extent(
     reach: Reach, growth: Sequence[float], terrain: Terrain, tail: float
 ) -> tuple[float, float, float]:
     """The cut-offs and the largest cell. Values that grow draw the paths that count their way."""
-    (low, high), deviation = reach.span, reach.deviation
-    margin = max(3 * deviation, 0.1 * (high - low))
-    lower, upper = min(reach.lower, low - margin), max(reach.upper, high + margin)
+    (low, high), lower, upper = reach.span, reach.lower, reach.upper
     down, up = growth[0] + max(-reach.tilt, 0), growth[1] + max(reach.tilt, 0)
     spread = 2 * math.log(1 / tail)
     if not reach.leap:  # The reach of jumps allows for it already.

@@ -48,7 +48,7 @@ _STEPS_IN_PASSING = 4
 
 def first_steps(plan: "Plan") -> int:
     """The steps over the whole maturity before any halving."""
-    count = 5 * (1e-5 / plan.accuracy) ** 0.2
+    count = min(5 * (1e-5 / plan.accuracy) ** 0.2, 30 / len(plan.layout.axes) ** 1.5)
     if plan.schedule.exercise:
         count = _STEPS_PER_FINENESS * plan.layout.axes[0].fineness
     if (jumps := plan.dynamics.jumps) is not None:  # They are explicit: at most one in a step.

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -89,63 +91,57 @@ def reaches(
     quantiles = np.array([0, -1, 1, -far, far, -_SHARE_OF_DRIVERS * far, _SHARE_OF_DRIVERS * far])
     ladders = _ladders(chart, dynamics, survey, maturity, start)
 
-    turning = [(-math.inf, math.inf)] * d
+    logarithmic, middle = chart.logarithmic, len(times) // 2
+    stops = [0, *accumulate(map(len, ladders))]
 
-    def follow(axis: int, others: Sequence[Array]) -> tuple[Array, Array]:
-        """Paths [scenario, quantile, knot]; and along the ladder, at a central time and state,
-        the drift, the variance, the discount and the correlation with each coordinate."""
-        y = [ladders[axis] if i == axis else others[i] for i in range(d)]
+    def follow(others: Sequence[Any], scenarios: int) -> tuple[list[Array], list[Array]]:
+        """For each coordinate, its paths [scenario, quantile, knot], and along its ladder a table
+        [row, scenario, period, x]: the drift, the discount and its covariance with each other."""
+        y = np.empty((d, scenarios, len(times), stops[-1]))
+        for axis in range(d):
+            y[axis], y[axis, ..., stops[axis] : stops[axis + 1]] = others[axis], ladders[axis]
         drift, covariance, rate = chart.coefficients(dynamics, times, y)
-        scenarios = max(len(other) for other in others)
-        table = np.zeros((3 + d, scenarios, len(times), len(ladders[axis])))
-        table[0], table[1], table[2] = drift[axis], covariance[axis][axis], rate
-        for other in range(d if scenarios > 1 else 0):
-            table[3 + other] = covariance[axis][other] / np.sqrt(
-                table[1] * covariance[other][other]
+        paths, tables = [], []
+        for axis, ladder in enumerate(ladders):
+            table, own = (
+                np.empty((2 + d, *y.shape[1:3], len(ladder))),
+                slice(*stops[axis : axis + 2]),
             )
-        if not math.isfinite(table[:2].sum()):
-            table = np.nan_to_num(table, posinf=0.0, neginf=0.0)
-        paths = np.empty((scenarios, len(quantiles), len(knots)))
-        paths[..., 0] = start[axis]
-        paths[..., 1:] = quantile_paths(
-            ladders[axis],
-            table[0],
-            table[1],
-            durations,
-            start[axis],
-            quantiles,
-            chart.logarithmic[axis],
-        )
-        turning[axis] = _turning(ladders[axis], table[0])
-        return paths, table[:, 0, len(times) // 2]
+            for place, row in enumerate([drift[axis], rate, *covariance[axis]]):
+                wide = isinstance(row, np.ndarray) and row.shape[-1:] == y.shape[-1:]
+                table[place] = row[..., own] if wide else row
+            if not math.isfinite(table.sum()):
+                table = np.nan_to_num(table, posinf=0.0, neginf=0.0)
+            keys = durations, start[axis], quantiles, logarithmic[axis]
+            paths.append(quantile_paths(ladder, table[0], table[2 + axis], *keys))
+            tables.append(table)
+        return paths, tables
 
-    resting = [np.full((1, 1, 1), y) for y in start]
-    found = [follow(axis, resting) for axis in range(d)]
-    if d == 1:
-        return [_reach(chart, survey, 0, knots, ladders[0], *found[0], turning[0])]
-    alone = [paths[0] for paths, _ in found]
+    paths, tables = follow(start, 1)
+    central = [each[0] for each in paths]
     for _ in range(d - 1):  # One more link of a chain of drivers each time.
-        scenarios = _scenarios(alone)
-        found = [follow(axis, scenarios) for axis in range(d)]
-        before, alone = alone, [_combined(paths) for paths, _ in found]
-        driven = [not np.array_equal(a, b) for a, b in zip(before, alone, strict=True)]
-        if sum(driven) < 2:
+        paths, tables = follow(_scenarios(central), 1 + 4 * d)
+        before, central = central, [_combined(each) for each in paths]
+        if (
+            d == 2
+            or sum(not np.array_equal(a, b) for a, b in zip(before, central, strict=True)) < 2
+        ):
             break
     result = [
-        _reach(
-            chart,
-            survey,
-            axis,
-            knots,
-            ladders[axis],
-            alone[axis][None],
-            found[axis][1],
-            turning[axis],
-        )
+        _reach(chart, survey, axis, knots, ladders[axis], central[axis], tables[axis])
         for axis in range(d)
     ]
-    for reach, (paths, table) in zip(result, found, strict=True):
-        _add_random_noise(reach, result, paths, table)
+    if d > 1:
+        here = [
+            table[2:, 0, middle, ladder.searchsorted(y)].tolist()
+            for table, ladder, y in zip(tables, ladders, start, strict=True)
+        ]
+        for axis, reach in enumerate(result):
+            sizes = [math.sqrt(here[axis][axis] * here[i][i]) or math.inf for i in range(d)]
+            correlations = [
+                min(max(c / size, -1), 1) for c, size in zip(here[axis], sizes, strict=True)
+            ]
+            _add_random_noise(reach, result, paths[axis], correlations)
     return result
 
 
@@ -189,6 +185,8 @@ def _scenarios(paths: Sequence[Array]) -> list[Array]:
 
 def _combined(paths: Array) -> Array:
     """One coordinate's paths [quantile, knot], with what each driver adds to them."""
+    if (paths == paths[0]).all():
+        return paths[0]
     central, driven = paths[0].copy(), paths[1:].reshape(-1, 4, *paths.shape[1:])
     shifts = ((driven[:, 1, 0] - driven[:, 0, 0]) ** 2).sum(axis=0) / 4
     if shifts.any():
@@ -200,41 +198,42 @@ def _combined(paths: Array) -> Array:
 
 
 def _reach(
-    chart: Chart,
-    survey: Survey,
-    axis: int,
-    knots: Array,
-    ladder: Array,
-    paths: Array,
-    table: Array,
-    turning: tuple[float, float],
+    chart: Chart, survey: Survey, axis: int, knots: Array, ladder: Array, paths: Array, table: Array
 ) -> Reach:
-    path, below, above, lowest, highest = paths[0, :5]
+    path, below, above = paths[:3]
     # Toward an absorbing zero a logarithm runs off, which says nothing of the bulk.
     deviations = above - path if chart.logarithmic[axis] else (above - below) / 2
-    reach = Reach(
-        float(path[0]), float(lowest.min()), float(highest.max()), knots, path, deviations
-    )
-    reach.turning, ends = turning, chart.range_of(axis, survey.bounds[axis])
+    lowest, highest = paths[3:5].tolist()
+    reach = Reach(lowest[0], min(lowest), max(highest), knots, path, deviations)
+    # Against a strong drift, the furthest excursions are over before the first knot.
+    (low, high), ends = reach.span, chart.range_of(axis, survey.bounds[axis])
+    margin = max(3 * reach.deviation, 0.1 * reach.way)
+    reach.lower = max(min(reach.lower, low - margin), ends[0])
+    reach.upper = min(max(reach.upper, high + margin), ends[1])
+    reach.turning = _turning(ladder, table[0])
     if math.isfinite(ends[0]) or math.isfinite(ends[1]):
-        near = [np.abs(path[1:] - end) < 2 * deviations[1:] for end in ends]
-        reach.touches = bool(near[0].any()), bool(near[1].any())
+        steps = list(zip(path.tolist(), deviations.tolist(), strict=True))[1:]
+        near = [any(abs(y - end) < 2 * deviation for y, deviation in steps) for end in ends]
+        reach.touches = near[0], near[1]
     i = min(int(ladder.searchsorted(reach.start)), len(ladder) - 2)
-    gap = ladder[i + 1] - ladder[i]
-    if slope := float(table[2, i + 1] - table[2, i]) / gap:
-        exponent = min(float(table[0, i + 1] - table[0, i]) / gap * knots[-1], 10.0) or 1e-300
-        reach.tilt = -slope * knots[-1] * math.expm1(exponent) / exponent
+    drift, rate = table[:2, 0, len(knots) // 2, i : i + 2].tolist()
+    if rate[1] != rate[0]:
+        gap, maturity = float(ladder[i + 1] - ladder[i]), float(knots[-1])
+        exponent = min((drift[1] - drift[0]) / gap * maturity, 10.0) or 1e-300
+        reach.tilt = (rate[0] - rate[1]) / gap * maturity * math.expm1(exponent) / exponent
     return reach
 
 
-def _add_random_noise(reach: Reach, reaches: Sequence[Reach], paths: Array, table: Array) -> None:
+def _add_random_noise(
+    reach: Reach, reaches: Sequence[Reach], paths: Array, correlations: Sequence[float]
+) -> None:
     """Where another coordinate drives the noise, kinks stay sharp on its quiet paths."""
     spreads = (paths[:, 2, -1] - paths[:, 0, -1]).tolist()
     for other, driver in enumerate(reaches):
         down, up = spreads[1 + 4 * other : 3 + 4 * other]
         if max(down, up) > 1.001 * spreads[0] > 0:
             driver.drives, ratio = True, max(down, up) / spreads[0]
-            correlation = float(np.nan_to_num(table[3 + other, table.shape[1] // 2]))
+            correlation = correlations[other]
             share = 1 - 1 / (2 * ratio - 1)
             narrowing = math.sqrt(1 - 0.75 * correlation**2 * share) / ratio
             reach.sharpness = (reach.sharpness or reach.deviation) * narrowing

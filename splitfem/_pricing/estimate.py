@@ -35,7 +35,7 @@ class _Trust(NamedTuple):
 
 
 # Two more degrees gain one to two digits, while halving the cells at a free boundary gains under one.
-_SMOOTH, _FREE_BOUNDARY = _Trust(0.3, 1.0, 0.5, 100.0), _Trust(1.0, 2.0, 1.0, 10.0)
+_SMOOTH, _FREE_BOUNDARY = _Trust(0.3, 0.8, 0.5, 150.0), _Trust(1.0, 2.0, 1.0, 10.0)
 
 
 class Evidence(NamedTuple):
