@@ -20,6 +20,7 @@ from pydantic import (
     ConfigDict,
     Field,
     GetPydanticSchema,
+    PlainSerializer,
     TypeAdapter,
     ValidationError,
     WrapValidator,
@@ -52,6 +53,7 @@ FOLDED = BeforeValidator(_folded)
 NUMERIC = BeforeValidator(_not_boolean)
 LISTED = BeforeValidator(_as_sequence)
 _DATED = WrapValidator(checked_time)
+_AS_IT_IS = PlainSerializer(lambda value: value)  # A contract may hold a date for a time.
 
 # The bounds are far outside any market. They catch slips such as 5 for 5%, and keep floats finite.
 Number = Annotated[float, Field(ge=-1e15, le=1e15), NUMERIC]
@@ -61,9 +63,11 @@ Rate = Annotated[float, Field(ge=-1, le=2), NUMERIC]
 Volatility = Annotated[float, Field(ge=0, le=10), NUMERIC]
 Reversion = Annotated[float, Field(ge=-2, le=1000), NUMERIC]
 Correlation = Annotated[float, Field(ge=-1, le=1), NUMERIC]
-Time = Annotated[float, Field(ge=0, le=200), NUMERIC, _DATED]
-Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC, _DATED]
-TimeOrPast = Annotated[float, Field(ge=-200, le=200), NUMERIC, WrapValidator(checked_time_or_past)]
+Time = Annotated[float, Field(ge=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
+Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
+TimeOrPast = Annotated[
+    float, Field(ge=-200, le=200), NUMERIC, WrapValidator(checked_time_or_past), _AS_IT_IS
+]
 Count = Annotated[int, Field(ge=1), NUMERIC]
 
 type Numbers = float | Sequence[float] | Array

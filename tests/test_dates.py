@@ -406,6 +406,17 @@ BOOK = (
 )
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_contract_with_dates_is_read_and_dumped_without_a_model(tmp_path):
+    (path := tmp_path / "book.csv").write_text(
+        "kind,notional,observations,autocall_level,coupon,coupon_level,knock_in_level,maturity\n"
+        "autocallable,100,18-Jun-2027 17-Dec-2027,1,2%,0.8,0.6,2027-12-17\n"
+    )
+    [note] = read_contracts(path)
+    assert note.observations == (date(2027, 6, 18), date(2027, 12, 17))
+    assert type(note)(**note.model_dump()) == note
+
+
 def test_a_dated_book(tmp_path):
     (path := tmp_path / "book.csv").write_text(BOOK)
     calls = [(date(2028, 3, 15), 101), (date(2030, 6, 14), 100.5)]

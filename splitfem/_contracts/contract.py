@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -97,10 +97,16 @@ class BuiltInContract(Spec):
             self._check(keys, comparable=lambda: not edge.saw_years)
         vars(self).update({key: as_stated(value) for key, value in self})
 
+    def _held_dates(self) -> list[date | Dated]:
+        return dates_in(value for key, value in vars(self).items() if key not in _NO_TIMES)
+
+    def _awaits_a_clock(self) -> bool:
+        """Whether it still has dates in place of years."""
+        return not all(isinstance(day, Dated) for day in self._held_dates())
+
     def _counted_by(self, clock: Clock) -> Self:
         """With its dates as the years of a model."""
-        days = dates_in(value for key, value in vars(self).items() if key not in _NO_TIMES)
-        dated = clock.valuation_date is not None
+        days, dated = self._held_dates(), clock.valuation_date is not None
         if all(isinstance(day, Dated) and (day.clock == clock or not dated) for day in days):
             return self
         with counting_by(clock):

@@ -72,7 +72,8 @@ def without_unit(heading: str) -> tuple[str, str]:
 def doubts(spec: Spec, percentages: Collection[str]) -> Iterator[tuple[str, str]]:
     """Keys with what to say of them. `percentages` are the keys that were written with a %."""
     rate_strike = getattr(spec, "kind", "") in _STRUCK_AT_A_RATE
-    yield from spec._doubts() if isinstance(spec, BuiltInContract) else ()
+    if isinstance(spec, BuiltInContract) and not spec._awaits_a_clock():
+        yield from spec._doubts()
     for key, value in vars(spec).items():
         if key in percentages:
             if key in _PRICES or (key == "strike" and not rate_strike):
