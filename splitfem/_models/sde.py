@@ -91,7 +91,8 @@ class SDEModel(BuiltInModel):
                     yield key, f"`{name}` cannot be a name: use letters and digits, and not t alone"
                 elif key == "parameters" and name in self.state:
                     yield key, f"`{name}` is a variable already"
-        for name, (lowest, highest) in self.bounds.items():
+        for name in self.bounds:
+            lowest, highest = self.bounds[name]
             if name not in self.state:
                 yield "bounds", f"`{name}` is none of the variables {', '.join(self.state)}"
             elif not lowest <= self.state[name] <= highest:
