@@ -12,12 +12,19 @@ import numpy as np
 
 from splitfem._arrays import Array
 
-_BETWEEN_TWO = frozenset(
-    {np.maximum, np.minimum, np.fmax, np.fmin, np.less, np.less_equal, np.greater, np.greater_equal}
-)
+_COMPARISONS = frozenset({np.less, np.less_equal, np.greater, np.greater_equal})
+_BETWEEN_TWO = _COMPARISONS | {np.maximum, np.minimum, np.fmax, np.fmin}
 _AT_ZERO = frozenset({np.absolute, np.fabs, np.sign, np.heaviside})
 
 _noted: ContextVar[list[Array]] = ContextVar("switches")
+
+
+class _Compared(np.ndarray):
+    """The switch of a comparison, at which values may jump and not only bend."""
+
+
+def is_comparison(switch: Array) -> bool:
+    return type(switch) is _Compared
 
 
 class Traced(np.ndarray):
@@ -32,7 +39,10 @@ class Traced(np.ndarray):
                 )
             return traced(getattr(ufunc, method)(*plain, **keys))
         if ufunc in _BETWEEN_TWO:
-            _noted.get([]).append(np.subtract(plain[0], plain[1], dtype=float))
+            switch = np.subtract(plain[0], plain[1], dtype=float)
+            _noted.get([]).append(
+                np.asarray(switch).view(_Compared) if ufunc in _COMPARISONS else switch
+            )
         elif ufunc in _AT_ZERO:
             _noted.get([]).append(plain[0])
         elif ufunc.__name__ == "clip":

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitfem._arrays import Array, Coordinates
+from splitfem._engine.creases import Bundle, Crease, coordinates_of, creases
 from splitfem._engine.grid import Grid
 from splitfem._engine.tracing import traced, untraced, with_switches
 from splitfem._kernels.compiled import cut_cells, find_roots, gather, scatter
@@ -40,7 +41,7 @@ class Update:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Grid | Bundle,
         time: float,
         states: int,
         change: Change,
@@ -55,13 +56,17 @@ class Update:
         nodal, switches = with_switches(self._changed, grid.coordinates, None, traced)
         shape = np.broadcast(grid.coordinates[0], nodal[0], *map(_one_row(grid), switches)).shape
         values = _filled(nodal, (self._states, *shape))
-        cuts = self._cuts(switches, shape, None)
+        cuts, further = self._cuts(switches, shape, None)
         if cuts is not None:
             by_ray = values.reshape(self._states, shape[0], -1)
             by_ray *= cuts.keep
             found = self._at(cuts.rays, cuts.x, shape, None)
             scatter(by_ray, cuts.rays, cuts.starts, cuts.weights, found)
-        return values
+        for crease in further:
+            values *= crease.keep
+            found = self._on(crease).initial()
+            crease.add(values, _filled(found, (self._states, *crease.bundle.shape)))
+        return self._joined(values)
 
     def advance(self, values: Array) -> Array:
         grid = self._grid
@@ -69,7 +74,7 @@ class Update:
         seen = self._moved_to_nodes(later)
         nodal, switches = with_switches(self._changed, grid.coordinates, traced(seen), traced)
         new = _filled(nodal, seen.shape).reshape(later.shape)
-        cuts = self._cuts(switches, grid.shape, later)
+        cuts, further = self._cuts(switches, grid.shape, later)
         if cuts is not None:
             there = gather(later, cuts.rays, *self._stencil(cuts.rays, cuts.x))
             found = self._at(cuts.rays, cuts.x, grid.shape, there)
@@ -78,14 +83,25 @@ class Update:
             else:
                 new *= cuts.keep
             scatter(new, cuts.rays, cuts.starts, cuts.weights, found)
-        return new.reshape(values.shape)
+        new = new.reshape(seen.shape)
+        for crease in further:
+            there, old = crease.read(later), later.reshape(seen.shape)
+            new = old + crease.keep * (new - old)
+            crease.add(new, self._on(crease).advance(there) - there)
+        return self._joined(new).reshape(values.shape)
 
     def transposed(self, duals: Array, later: Array) -> Array:
         grid = self._grid
         later = _filled(later, duals.shape).reshape(self._states, grid.shape[0], -1)
         duals, seen = duals.reshape(later.shape), self._moved_to_nodes(later)
         _, switches = with_switches(self._changed, grid.coordinates, traced(seen), traced)
-        cuts = self._cuts(switches, grid.shape, later)
+        cuts, further = self._cuts(switches, grid.shape, later)
+        aside = np.zeros(later.shape if further else 0)
+        for crease in reversed(further):
+            there, rest = crease.read(duals, dual=True), duals.reshape(seen.shape) * crease.keep
+            change = self._on(crease).transposed(there, crease.read(later)) - there
+            duals, aside = rest.reshape(later.shape), aside + duals - rest.reshape(later.shape)
+            crease.add(aside, change, dual=True)
         kept = duals if cuts is None else duals * cuts.keep
         pulled = self._pulled(grid.coordinates, seen, kept.reshape(seen.shape))
         if self._move is None:
@@ -99,7 +115,13 @@ class Update:
             amounts = gather(duals, cuts.rays, cuts.starts, cuts.weights)
             pulled = self._pulled(self._points(cuts.rays, cuts.x, grid.shape), there, amounts)
             scatter(result, cuts.rays, *stencil, pulled if self._move else pulled - amounts)
-        return result.reshape(self._states, -1)
+        return (result + aside if further else result).reshape(self._states, -1)
+
+    def _on(self, crease: Crease) -> "Update":
+        return Update(crease.bundle, self.time, self._states, self._change, self._move)
+
+    def _joined(self, values: Array) -> Array:
+        return self._grid.joined(values) if isinstance(self._grid, Grid) else values
 
     def _pulled(self, y: Coordinates, later: Array, duals: Array) -> Array:
         """The duals times the derivative of the change by the later values."""
@@ -126,10 +148,7 @@ class Update:
         )
 
     def _points(self, rays: Array, x: Array, shape: Sequence[int]) -> list[Array]:
-        if len(shape) == 1:
-            return [x]
-        places = np.unravel_index(rays, shape[1:])
-        return [x, *(line.nodes[i] for line, i in zip(self._grid.lines[1:], places, strict=True))]
+        return [x, *coordinates_of(self._grid, 1, rays, shape)]
 
     def _stencil(self, rays: Array, x: Array) -> tuple[Array, Array]:
         """Where the later values are read for these points."""
@@ -149,19 +168,20 @@ class Update:
 
     def _cuts(
         self, switches: list[Array], shape: Sequence[int], later: Array | None
-    ) -> _Cuts | None:
+    ) -> tuple[_Cuts | None, list[Crease]]:
         line, rays = self._line, math.prod(shape[1:])
         # A moved polynomial has small kinks at the moved edges, which nodal values would alias.
         everywhere = self._move is not None and later is not None and line.degree > 1
         if not switches and not everywhere:
-            return None
+            return None, []
         rows = [_rows(switch, shape).reshape(-1, shape[0], rays) for switch in switches]
         places, roots, crowded = find_roots(line, rows)
         if not len(roots) and not everywhere:
-            return None
+            return None, creases(self._grid, shape, switches, None)
         if crowded:
             places, roots = self._polished(np.concatenate(rows), places, roots, shape, later)
-        return _Cuts(*cut_cells(line, rays, places, roots, everywhere))
+        cuts = _Cuts(*cut_cells(line, rays, places, roots, everywhere))
+        return cuts, creases(self._grid, shape, switches, (places, roots))
 
     def _polished(
         self, nodal: Array, places: Array, x: Array, shape: Sequence[int], later: Array | None
@@ -193,7 +213,7 @@ def stacked(values: Any, dimension: int) -> Array:
     return values[(None,) * (dimension + 1 - values.ndim)]
 
 
-def _one_row(grid: Grid) -> Callable[[Array], Array]:
+def _one_row(grid: Grid | Bundle) -> Callable[[Array], Array]:
     return lambda switch: switch[(0,) * (np.ndim(switch) - grid.dimension)]
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError, Interrupted, SolverError, SplitfemError, StackError
 from splitfem._pricing.climb import climb
+from splitfem._pricing.endings import end_probabilities
 from splitfem._pricing.greeks import Quantity
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
@@ -108,7 +109,7 @@ class Book:
         seconds = sum([rung.seconds for rung in rungs.values()]) + refinement.unrecorded_seconds
         met = (outcome.errors <= outcome.allowed).T.tolist()
         values, errors = outcome.values.T.tolist(), outcome.errors.T.tolist()
-        results = []
+        results, today = [], Market(task.dynamics)
         for place, value, error, ok, tolerance in zip(
             group, values, errors, met, outcome.allowed[0].tolist(), strict=True
         ):
@@ -117,9 +118,11 @@ class Book:
                 [q.name for q, fine in zip(task.quantities, ok, strict=True) if not fine]
             )
             if not ok[0] and isinstance(contract, BuiltInContract):
-                least, most = map(float, contract._bounds(Market(task.dynamics)))
+                least, most = map(float, contract._bounds(today))
                 value[0], error[0] = _within(least, most, value[0], error[0], tolerance)
             details = contract._details(value[0]) if isinstance(contract, BuiltInContract) else {}
+            if isinstance(contract, BuiltInContract) and (ends := contract._endings(today)):
+                details |= end_probabilities(self.model, ends, self.solver)
             results.append(
                 Result(
                     id=getattr(contract, "id", None),

@@ -1,0 +1,132 @@
+"""Kinks that are left after the first axis has been integrated, and the further rays they need.
+
+A ray never crosses a kink that runs beside it, as a level of a second asset does. And where a
+jump meets another kink, as at a corner of the worst of several assets, the integrals along the
+rays have a kink of their own. So the later axes get a cut quadrature too, as in Saye's method.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from splitfem._arrays import Array
+from splitfem._engine.grid import Grid
+from splitfem._engine.tracing import is_comparison
+from splitfem._kernels.compiled import Line, cut_cells, find_roots, gather, scatter
+
+# Roots that differ by less than this share on neighbouring rays belong to one and the same kink.
+_SAME_ROOT = 1e-7
+
+
+class Bundle(NamedTuple):
+    """The first axes of a grid, times a list of points of the others, which is the last axis."""
+
+    lines: Sequence[Line]
+    coordinates: list[Array]
+    shape: tuple[int, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def coordinates_of(
+    grid: Grid | Bundle, first: int, places: Array, shape: Sequence[int]
+) -> list[Array]:
+    """Those from the `first` on, at flat places among the axes of `shape` from there."""
+    if first == len(shape):
+        return []
+    indices = np.unravel_index(places, shape[first:])
+    return [
+        along.ravel()[indices[min(axis, len(indices) - 1)]]
+        for axis, along in enumerate(grid.coordinates[first:])
+    ]
+
+
+class Crease:
+    """The cut cells of one later axis. Values are [state, *shape], and on the `bundle` alike."""
+
+    def __init__(
+        self, grid: Grid | Bundle, shape: Sequence[int], axis: int, places: Array, roots: Array
+    ) -> None:
+        line, rest = grid.lines[axis], math.prod(shape[axis + 1 :])
+        self._rays, x, *self._projection, keep = cut_cells(line, rest, places, roots, False)
+        self._stencil, self._flat = line.stencil(x), (-1, line.size, rest)
+        self.keep = keep.reshape(shape[axis:])
+        later = [x, *coordinates_of(grid, axis + 1, self._rays, shape)]
+        self.bundle = Bundle(
+            grid.lines[:axis],
+            [each.reshape(each.shape[: axis + 1]) for each in grid.coordinates[:axis]]
+            + [each[(None,) * axis] for each in later],
+            (*shape[:axis], len(x)),
+        )
+
+    def read(self, values: Array, *, dual: bool = False) -> Array:
+        """On the bundle, as [state, node]; or the transpose of `add`."""
+        weights = self._projection if dual else self._stencil
+        return gather(values.reshape(self._flat), self._rays, *weights).reshape(len(values), -1)
+
+    def add(self, values: Array, amounts: Array, *, dual: bool = False) -> None:
+        """Project amounts on the bundle onto the values; or the transpose of `read`."""
+        weights = self._stencil if dual else self._projection
+        scatter(
+            values.reshape(self._flat), self._rays, *weights, amounts.reshape(-1, len(self._rays))
+        )
+
+
+def creases(
+    grid: Grid | Bundle,
+    shape: Sequence[int],
+    switches: Sequence[Array],
+    crossings: tuple[Array, Array] | None,
+) -> list[Crease]:
+    """`crossings` are the places and positions of the switches' roots along the first axis."""
+    found, d = [], len(shape)
+    for axis, line in enumerate(grid.lines[1:], start=1):
+        if shape[axis] == 1:
+            continue
+        flat = (-1, line.size, math.prod(shape[axis + 1 :]))
+        rows = [
+            np.ascontiguousarray(
+                np.broadcast_to(each, each.shape[: axis - d] + tuple(shape[axis:])), dtype=float
+            ).reshape(flat)
+            for each in switches
+            if each.ndim >= d and each.shape[-d:][: axis + 1] == (*[1] * axis, line.size)
+        ]
+        if axis == 1 and crossings is not None:
+            rows += [each.reshape(flat) for each in _corners(shape, switches, *crossings)]
+        if rows:
+            places, roots, _ = find_roots(line, rows)
+            found += [Crease(grid, shape, axis, places, roots)] if len(roots) else []
+    return found
+
+
+def _corners(
+    shape: Sequence[int], switches: Sequence[Array], places: Array, roots: Array
+) -> list[Array]:
+    """For each two switches of which one may be a jump, how far apart their roots lie on each ray."""
+    jumps = [
+        is_comparison(each)
+        for each in switches
+        for _ in range(math.prod(each.shape[: -len(shape)]))
+    ]
+    if len(jumps) < 2 or not any(jumps):
+        return []
+    where = np.full((len(jumps), math.prod(shape[1:])), np.nan)
+    where[places[2], places[0]] = roots
+    pairs = combinations(np.unique(places[2]).tolist(), 2)
+    apart = np.array([where[a] - where[b] for a, b in pairs if jumps[a] or jumps[b]])
+    if not len(apart):
+        return []
+    apart = apart.reshape(len(apart), shape[1], -1)
+    same = np.abs(apart) <= _SAME_ROOT * np.abs(roots).max()
+    same = same[:, 1:] & same[:, :-1]
+    apart[:, 1:][same] = apart[:, :-1][same] = np.nan
+    return [apart]
