@@ -3,7 +3,8 @@ BIN := .venv/bin
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)
 RANKS ?= $(if $(filter 1,$(CORES)),1,2)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-KERNELS := $(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
+INSTALLED_FROM := pyproject.toml constraints.txt setup.py \
+	$(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
 
 .PHONY: cir2 test lint bench
 
@@ -27,10 +28,11 @@ bench: .venv/installed-dev
 $(BIN)/pip:
 	python="$$(PYTHON="$(PYTHON)" sh scripts/find-python)" && "$$python" -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/pip
+# Each install compiles the kernels, so neither of these two runs the other.
+.venv/installed: $(INSTALLED_FROM) | $(BIN)/pip
 	$(INSTALL) -e .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(INSTALL) -e '.[dev]'
-	touch $@
+.venv/installed-dev: $(INSTALLED_FROM) | $(BIN)/pip
+	$(INSTALL) -e '.[dev,docs]'
+	touch $@ .venv/installed

@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 
-from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNELS = Path("splitfem/_kernels")
@@ -20,4 +19,5 @@ kernels = Extension(
     depends=sorted(map(str, KERNELS.glob("*.pxi"))),
     extra_compile_args=FLAGS,
 )
-setup(ext_modules=cythonize([kernels], build_dir="build"))
+# Setuptools calls Cython only when it compiles, so a source archive is made without that wait.
+setup(ext_modules=[kernels], options={"build_ext": {"cython_c_in_temp": True}})

@@ -20,11 +20,12 @@ ENV PATH=/opt/splitfem/bin:$PATH \
 FROM base AS build
 COPY . /src
 WORKDIR /src
-# An isolated build would ignore the pin of setuptools.
+# An isolated build would ignore the pins. The kernels are compiled here, once.
 RUN if [ -d wheels ]; then export PIP_NO_INDEX=1 PIP_FIND_LINKS=/src/wheels; fi \
     && python3 -m venv /opt/splitfem \
-    && pip install --no-cache-dir -c constraints.txt setuptools \
+    && pip install --no-cache-dir -c constraints.txt Cython scipy setuptools \
     && pip install --no-cache-dir -c constraints.txt --only-binary :all: --no-build-isolation . \
+    && pip uninstall --yes Cython \
     && splitfem doctor --precompile \
     && chmod -R a+rX /opt/splitfem
 

@@ -100,7 +100,7 @@ if $offline; then
     build default --target base -t "$name:base"
     BASE_IMAGE=$name:base
     (cd "$work/source" && "${PYTHON:-$root/.venv/bin/python}" -m pip download --quiet --dest wheels \
-        --python-version 3.13 --only-binary :all: -c constraints.txt . setuptools)
+        --python-version 3.13 --only-binary :all: -c constraints.txt . Cython setuptools)
     build none -t "$name:image"
 else
     build default -t "$name:image"
@@ -125,11 +125,12 @@ expect "the stranger has no passwd entry and no home" '^$' $stranger \
 expect "doctor passes" 'ok +solve' $stranger splitfem doctor
 expect "mpirun starts two ranks" "$bond.*ranks +2" $stranger mpirun -n 2 python -m splitfem.cir2
 expect "the main job needs no compiler" "$bond" $stranger env CC=no-compiler python -m splitfem.cir2
+expect "pricing needs no compiler" 'put +5\.573' $stranger env CC=no-compiler splitfem price job.toml
 expect "pricing through PETSc needs no compiler" 'put +5\.573' $stranger \
     env CC=no-compiler splitfem price job.toml --flows mfn
 new_form=(python -m splitfem.cir2 --degree 10 --cells 2 --steps 1)
 if run $stranger env CC=no-compiler "${new_form[@]}" 2>/dev/null; then
-    fail "a new form ran without a compiler, so the last two checks show nothing"
+    fail "a new form ran without a compiler, so the last three checks show nothing"
 fi
 expect "a new form compiles, though the cache is read-only" 'degree 10' $stranger "${new_form[@]}"
 run $stranger mpirun -n 2 splitfem price job.toml --output prices.csv --plot plots >/dev/null

@@ -22,5 +22,6 @@ dependencies:
   - quantlib-python>=1.36
   - scipy>=1.13
   - threadpoolctl>=3.5
+  - tomli-w>=1.0
   - tqdm>=4.66
   - pip

@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from splitfem import InputError, SplitfemError, read_job
 from splitfem._commands import price_input
 from splitfem._commands.price import exit_status
@@ -76,27 +78,13 @@ def join(flags: argparse.Namespace) -> int:
 
 
 def _write_job(path: Path, job: Job, contracts: Sequence[BuiltInContract]) -> None:
-    tables = [
-        ("[model]", _keys(job.model)),
-        ("[solver]", job.solver.model_dump(exclude_defaults=True)),
-        *(("[[contracts]]", _keys(contract)) for contract in contracts),
-    ]
-    lines = [f"version = {VERSION}"]
-    for heading, keys in tables:
-        lines += ["", heading]
-        lines += [f"{key} = {_toml(value)}" for key, value in keys.items()]
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(one)}" for key, one in value.items()) + "}"
-    if isinstance(value, (list, tuple)):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, float):
-        return repr(float(value))
-    # JSON's other values are TOML's too, except that TOML escapes DEL.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    document = {
+        "version": VERSION,
+        "model": _keys(job.model),
+        "solver": job.solver.model_dump(exclude_defaults=True),
+        "contracts": [_keys(contract) for contract in contracts],
+    }
+    path.write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
 def _read_prices(path: Path) -> Any:

@@ -44,7 +44,7 @@ def _parser() -> runner.Parser:
     parser.add_argument(
         "--precompile",
         action="store_true",
-        help="compile the forms of the shipped models and of splitfem.cir2 into the cache",
+        help="compile the usual forms of `solve` and of splitfem.cir2 into the cache",
     )
     return parser
 

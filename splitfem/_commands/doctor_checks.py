@@ -15,8 +15,8 @@ from splitfem._runtime.compiler import find_compiler
 from splitfem._runtime.startup import start_mpi
 from splitfem._runtime.storage import require_writable_folder
 
-# By dimension: forms depend on the element alone, and these are the degrees that pricing climbs.
-_DEGREES = {1: range(2, 12), 2: range(2, 10), 3: range(2, 7)}
+# By dimension: forms depend on the element alone, and these degrees cover most uses of `solve`.
+_DEGREES = {1: range(1, 9), 2: range(1, 9), 3: range(1, 5)}
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,18 @@ def checks(*, precompile: bool) -> Iterator[Check]:
     yield Check("libraries", _libraries)
     yield Check("mpi", _mpi)
     yield Check("launcher", _launcher, ["mpi"])
-    yield Check("petsc", _petsc, ["mpi"])
+    yield Check("petsc", _petsc, ["mpi"], essential=precompile or _pip_brings_petsc())
     yield Check("compiler", find_compiler, essential=False)
     yield Check("cache", _cache, essential=precompile)
     yield Check("price", _price, ["libraries", "mpi"])
     yield Check("solve", _solve, ["libraries", "petsc"])
     if precompile:
         yield Check("precompile", _precompile, ["cache", "solve"])
+
+
+def _pip_brings_petsc() -> bool:
+    """Elsewhere an installation without it is whole, and prices."""
+    return (platform.system(), platform.machine()) == ("Linux", "x86_64")
 
 
 def _libraries() -> str:

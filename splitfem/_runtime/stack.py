@@ -13,6 +13,10 @@ from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc does)
 from splitfem._errors import SolverError, SplitfemError, StackError
 from splitfem._runtime.environment import variable_set
 
+_WHAT_NEEDS_IT = (
+    "MFN and rational flows, Gmsh and XDMF meshes and ParaView output need DOLFINx, PETSc and "
+    'SLEPc. Prices, and `solve` on a TensorMesh, do without them if flows is "auto".'
+)
 _HOW_TO_INSTALL = (
     "On Linux x86-64 run `pip install dolfinx-solver-complex` in an environment without PyPI's "
     'petsc4py. With conda-forge install `fenics-dolfinx=0.11 "petsc=*=complex*" slepc4py`, and '
@@ -32,7 +36,9 @@ def require_petsc() -> None:
             from petsc4py import PETSc
             from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:
-        raise StackError(f"cannot import the solver stack ({error}). {_HOW_TO_INSTALL}") from error
+        raise StackError(
+            f"cannot import the solver stack ({error}). {_WHAT_NEEDS_IT} {_HOW_TO_INSTALL}"
+        ) from error
     if np.dtype(PETSc.ScalarType) != np.complex128:
         raise StackError(
             f"this PETSc has {np.dtype(PETSc.ScalarType)} scalars, and complex time steps need "
