@@ -179,7 +179,10 @@ class Update:
         if not len(roots) and not everywhere:
             return None, creases(self._grid, shape, switches, None)
         if crowded:
-            places, roots = self._polished(np.concatenate(rows), places, roots, shape, later)
+            close = _on_crowded_rays(places, rows, line.degree)
+            places[:, close], roots[close] = self._polished(
+                np.concatenate(rows), places.compress(close, axis=1), roots[close], shape, later
+            )
         cuts = _Cuts(*cut_cells(line, rays, places, roots, everywhere))
         return cuts, creases(self._grid, shape, switches, (places, roots))
 
@@ -211,6 +214,17 @@ def stacked(values: Any, dimension: int) -> Array:
         return np.array(entries[:-1], dtype=float)
     values = np.asarray(values, dtype=float)
     return values[(None,) * (dimension + 1 - values.ndim)]
+
+
+def _on_crowded_rays(places: Array, switches: Sequence[Array], degree: int) -> Array:
+    """The roots of the rays on which two switches share a cell. No ray may depend on the others,
+    or the parts of a grid would differ from the whole."""
+    rays, gaps, rows = places
+    sources = np.cumsum([len(each) for each in switches]).searchsorted(rows, side="right")
+    shared = (np.diff(rays) == 0) & (np.diff(gaps // degree) == 0) & (np.diff(sources) != 0)
+    crowded = np.zeros(rays[-1] + 1, bool)
+    crowded[rays[1:][shared]] = True
+    return crowded[rays]
 
 
 def _one_row(grid: Grid | Bundle) -> Callable[[Array], Array]:
