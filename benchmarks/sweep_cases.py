@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import sweep_american
 import sweep_barriers
+import sweep_dates
 import sweep_european
 import sweep_greeks
 import sweep_jumps
 import sweep_markets
 import sweep_rates
 import sweep_sdes
+import sweep_smiles
 from sweep_draws import Draw
 
 FAMILIES = {
@@ -22,6 +24,8 @@ FAMILIES = {
         sweep_greeks,
         sweep_sdes,
         sweep_markets,
+        sweep_dates,
+        sweep_smiles,
         sweep_jumps,
     )
     for family in module.FAMILIES

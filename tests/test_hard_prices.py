@@ -5,7 +5,8 @@ import time
 import numpy as np
 import pytest
 from references import american, barriers, bermudan, differences, heston, hybrid, rates
-from references.estimate import Estimate, derivative
+from references.estimate import derivative
+from swept import assert_right
 
 import splitfem as sf
 
@@ -18,13 +19,6 @@ CALL = {"type": "call", "strike": 100.0, "maturity": 1.0}
 PUT = CALL | {"type": "put"}
 AMERICAN_PUT = sf.Option(**PUT, exercise="american")
 LONG_SWAP = {"strike": 0.03, "maturity": 1, "swap_maturity": 30, "frequency": 1}
-
-
-def assert_right(result, exact):
-    """The reference's own error counts against the price."""
-    value, accuracy = exact if isinstance(exact, Estimate) else (exact, 0.0)
-    assert result.converged, result.message
-    assert abs(result.price - value) + accuracy <= result.tolerance
 
 
 def price_american(market, terms, tolerance, **options):

@@ -15,6 +15,8 @@ from references import (
     multi_asset,
     rates,
     sabr,
+    transforms,
+    zero_bonds,
 )
 from references.estimate import derivative
 from references.quadrature import integrate
@@ -367,3 +369,37 @@ def test_differenced_greeks_state_their_accuracy(name, order):
         lambda h: black_scholes.european(**call | {"spot": 100 + h}), 2.0, order, noise=1e-13
     )
     assert_holds(found, black_scholes.european_greeks(**call)[name], 1e-8)
+
+
+def test_heston_in_equal_pieces_is_heston():
+    variance = {"v0": 0.04, "kappa": 0.5, "theta": 0.04, "sigma": 1, "rho": -0.9}
+    in_pieces = variance | {"sigma": {"times": [1, 7], "values": [1, 1, 1]}}
+    call = {"type": "call", "strike": 100, "maturity": 10, "spot": 100, "rate": 0}
+    assert transforms.european(transforms.heston(10, **in_pieces), **call) == close(13.084670136992)
+
+
+def test_schoebel_zhu_around_zero_is_heston():
+    """The square of the volatility is then a square-root process."""
+    call = {"type": "call", "strike": 110, "maturity": 2, "spot": 100, "rate": 0.03}
+    moments = transforms.schoebel_zhu(2, y0=0.2, kappa=1.5, theta=0, xi=0.3, rho=0)
+    exact = heston.european(**call, v0=0.04, kappa=3, theta=0.03, sigma=0.6, rho=0)
+    assert transforms.european(moments, **call) == close(exact)
+
+
+def test_normal_sabr_tends_to_bacheliers_price():
+    call = {"type": "call", "strike": -0.002, "maturity": 5, "forward": -0.002, "alpha": 0.007}
+    assert sabr.normal(**call, nu=1e-4, rho=-0.5) == close(0.007 * np.sqrt(5 / (2 * np.pi)))
+
+
+def test_bond_by_riccati_equation_is_the_closed_form():
+    exact = rates.Cir(**CIR_FACTOR).discount(10)
+    assert zero_bonds.cir_in_pieces(maturity=10, **CIR_FACTOR) == close(exact)
+
+
+@pytest.mark.parametrize("type", ["call", "put"])
+@pytest.mark.parametrize("underlying", ["max", "min"])
+def test_rainbow_by_a_common_factor_agrees_with_conditioning(type, underlying):
+    terms = {"type": type, "underlying": underlying, "strike": 98, "maturity": 1, "rate": 0.03}
+    terms |= {"spot": [100, 105], "vol": [0.25, 0.16]}
+    exact = multi_asset.rainbow(**terms, correlation=0.8 * 0.5)
+    assert multi_asset.one_factor_rainbow(**terms, loadings=[0.8, 0.5]) == close(exact)

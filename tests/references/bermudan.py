@@ -54,22 +54,28 @@ def swaption(
 
 
 def callable_bond(model, *, maturity, call_schedule, coupon, frequency, face=1.0):
-    """The bond without calls, less the issuer's option to buy it back with accrued interest."""
-    factor, prices = _ShortRate(model, maturity), dict(map(tuple, call_schedule))
+    """Full coupons fall on dates counted back from the maturity; a call pays accrued interest."""
     dates = maturity - np.arange(np.ceil(maturity * frequency - 1e-9))[::-1] / frequency
-    amounts = face * (coupon / frequency + (dates == maturity))
+    calls = {
+        time: price + face * coupon * (1 / frequency - (dates[dates > time + 1e-9][0] - time))
+        for time, price in call_schedule
+    }
+    return callable_flows(model, dates, face * (coupon / frequency + (dates == maturity)), calls)
+
+
+def callable_flows(model, dates, amounts, calls):
+    """The payments, less the issuer's option to buy back the later ones at `calls[time]`."""
+    factor = _ShortRate(model, dates[-1])
 
     def remaining(time, x):
         later = dates > time + 1e-9
-        accrued = face * coupon * (1 / frequency - (dates[later][0] - time))
-        return factor.bonds(time, dates[later], x) @ amounts[later], accrued
+        return factor.bonds(time, dates[later], x) @ amounts[later]
 
     def choices(time, x, kept):
-        bond, accrued = remaining(time, x)
-        return bond - accrued - prices[time], kept
+        return remaining(time, x) - calls[time], kept
 
-    straight = float(remaining(0.0, np.zeros(1))[0][0])
-    return straight - _induction(sorted(prices), factor.law, factor.reach, choices)
+    straight = float(remaining(0.0, np.zeros(1))[0])
+    return straight - _induction(sorted(calls), factor.law, factor.reach, choices)
 
 
 class _ShortRate:
