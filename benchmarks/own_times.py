@@ -1,6 +1,6 @@
-"""The time of one of our prices, in this checkout or in an earlier release.
+"""The time of one of our prices: here, in a process of its own, or in an earlier release.
 
-Run as a script, it times the problem and the tolerance in a JSON file and prints the result.
+Run as a script, it times the problem and the solver's keys in a JSON file and prints the result.
 """
 
 import json
@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import warnings
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 from peer_problems import Problem
 from report import measured, timed_afresh
@@ -17,25 +19,31 @@ from report import measured, timed_afresh
 import splitfem as sf
 
 RELEASE = "16b0d23"
-_NO_HURRY = 3600.0  # Seconds: so that a slow price converges, and is not cut short.
+_NO_HURRY = 3600.0  # Seconds: so that a slow release converges, and is not cut short.
 
 
-def timed_price(problem: Problem, tolerance: float) -> tuple[float, float]:
-    """The price and its seconds, from the parameters on."""
+def timed_price(problem: Problem, **solver: Any) -> tuple[Any, float]:
+    """The result and its seconds, from the parameters on."""
 
-    def price(problem: Problem, tolerance: float = tolerance) -> float:
-        solver = sf.Solver(tolerance=tolerance, max_seconds=_NO_HURRY)
-        result = sf.price(*problem.objects(), solver=solver)
-        if not result.converged:
-            raise sf.SolverError(f"{problem}: {result.message}")
-        return result.price
+    def price(problem: Problem, solver: dict[str, Any] = solver) -> Any:
+        with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+            return sf.price(*problem.objects(), solver=sf.Solver(**solver))
 
     # Loads what a first price needs; the table of whole processes pays for that.
-    price(problem.fresh(0), 1e-2 * max(problem.contract.get("strike", 1), 1))
+    price(problem.fresh(0), {"tolerance": 1e-2 * max(problem.contract.get("strike", 1), 1)})
     return timed_afresh(price, problem)
 
 
-def timed_in_release(problem: Problem, tolerance: float) -> tuple[float, float]:
+def in_a_process(
+    problem: Problem, ranks: int = 1, env: Any = None, **solver: Any
+) -> dict[str, Any]:
+    """With the `megabytes` of the largest rank."""
+    with tempfile.TemporaryDirectory() as folder:
+        (order := Path(folder, "order.json")).write_text(json.dumps([problem, solver]))
+        return measured(__file__, order, ranks=ranks, env=env)
+
+
+def seconds_in_release(problem: Problem, tolerance: float) -> float:
     command = ["git", "archive", RELEASE, "splitfem", "forms"]
     archive = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
@@ -45,13 +53,25 @@ def timed_in_release(problem: Problem, tolerance: float) -> tuple[float, float]:
         tarfile.open(fileobj=BytesIO(archive.stdout)) as tar,
     ):
         tar.extractall(folder, filter="data")
-        (order := Path(folder, "order.json")).write_text(json.dumps([problem, tolerance]))
-        printed = measured(__file__, order, env={"PYTHONPATH": folder})
-        assert Path(printed["package"]).is_relative_to(folder)
-    return printed["price"], printed["seconds"]
+        solver = {"tolerance": tolerance, "max_seconds": _NO_HURRY}
+        run = in_a_process(problem, env={"PYTHONPATH": folder}, **solver)
+    assert run["converged"] and Path(run["package"]).is_relative_to(folder)
+    return run["seconds"]
+
+
+def _main() -> None:
+    from mpi4py import MPI
+
+    tables, solver = json.loads(Path(sys.argv[1]).read_text())
+    if MPI.COMM_WORLD.size == 1:
+        result, seconds = timed_price(Problem(*tables), **solver)
+    else:  # Once, since ranks that repeat by their own clocks would not agree on how often.
+        result = sf.price(*Problem(*tables).objects(), solver=sf.Solver(**solver))
+        seconds = result.seconds
+    if MPI.COMM_WORLD.rank == 0:
+        outcome = {"price": result.price, "converged": result.converged, "seconds": seconds}
+        print(json.dumps({**result.discretisation, **outcome, "package": sf.__file__}))
 
 
 if __name__ == "__main__":
-    tables, wanted = json.loads(Path(sys.argv[1]).read_text())
-    value, seconds = timed_price(Problem(*tables), wanted)
-    print(json.dumps({"price": value, "seconds": seconds, "package": sf.__file__}))
+    _main()

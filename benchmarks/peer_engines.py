@@ -17,6 +17,8 @@ Grid = tuple[int, ...]
 TODAY = ql.Date(15, ql.January, 2025)
 DAY_COUNT = ql.Thirty360(ql.Thirty360.BondBasis)
 _CALENDAR = ql.NullCalendar()
+# Of the Gauss-Hermite rule. The engine's fixed 12 leave a bias that no grid removes.
+_JUMP_NODES = 32
 
 
 class Scheme(NamedTuple):
@@ -47,7 +49,8 @@ def heston_on_a_custom_mesh(problem: Problem, grid: Grid, scheme: Scheme) -> flo
     (model, contract), (steps, spot_cells, variance_cells) = problem, grid
     v0, maturity, level = model["v0"], contract["maturity"], max(model["v0"], model["theta"])
     deviation = math.sqrt(level * maturity)
-    log_returns = deviation * 0.7 * np.sinh(np.linspace(-3.2, 3.2, spot_cells + 1))
+    reach = 4.0 if "jumps" in model else 3.2
+    log_returns = deviation * 0.7 * np.sinh(np.linspace(-reach, reach, spot_cells + 1))
     horizon = -math.expm1(-model["kappa"] * maturity) / model["kappa"]
     top = (math.sqrt(level) + 2.5 * model["sigma"] * math.sqrt(horizon)) ** 2 + level / 2
     today, far = np.arcsinh(np.sqrt([1, top / v0]))
@@ -73,8 +76,49 @@ def heston_on_a_custom_mesh(problem: Problem, grid: Grid, scheme: Scheme) -> flo
         steps,
         scheme.damping_steps,
     )
+    if "jumps" in model:
+        bates = ql.FdmBatesOp(
+            mesher, _bates_process(model), ql.FdmBoundaryConditionSet(), _JUMP_NODES
+        )
+        solver = ql.Fdm2DimSolver(description, scheme.description(), bates)
+        return solver.interpolateAt(math.log(model["spot"]), v0)
     process = _heston_process(model, flat_curve(model["rate"]))
     return ql.FdmHestonSolver(process, description, scheme.description()).valueAt(model["spot"], v0)
+
+
+def bates_vanilla(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a (time, spot, variance) grid."""
+    model = ql.BatesModel(_bates_process(problem.model))
+    engine = ql.FdBatesVanillaEngine(model, *grid, scheme.damping_steps, scheme.description())
+    return value(vanilla(problem.contract), engine)
+
+
+def _bates_process(model: dict[str, Any]) -> ql.BatesProcess:
+    return ql.BatesProcess(
+        flat_curve(model["rate"]),
+        flat_curve(model["dividend_yield"]),
+        ql.makeQuoteHandle(model["spot"]),
+        *(model[key] for key in ("v0", "kappa", "theta", "sigma", "rho")),
+        *(model["jumps"][key] for key in ("intensity", "mean", "vol")),
+    )
+
+
+def worst_of_several(problem: Problem, grid: Grid, scheme: Scheme) -> float:
+    """Price on a grid with the time steps, and the points for each asset."""
+    model, (steps, *points) = problem.model, grid
+    assets = [
+        model | {"spot": s, "vol": v} for s, v in zip(model["spot"], model["vol"], strict=True)
+    ]
+    engine = ql.FdndimBlackScholesVanillaEngine(
+        ql.GeneralizedBlackScholesProcessVector([lognormal_process(each) for each in assets]),
+        ql.Matrix(np.where(np.eye(len(assets)), 1.0, model["correlation"]).tolist()),
+        ql.UnsignedIntVector(points),
+        steps,
+        scheme.damping_steps,
+        scheme.description(),
+    )
+    payoff, exercise = _terms(problem.contract)
+    return value(ql.BasketOption(ql.MinBasketPayoff(payoff), exercise), engine)
 
 
 def heston_up_and_out(problem: Problem, grid: Grid, scheme: Scheme) -> float:

@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-
-import splitfem as sf
+from recipes import Recipe
 
 # The parameters that differ from one timed price to the next, and by how much.
 _MOVED = {"spot", "vol", "rate", "v0", "kappa", "theta", "sigma", "rho", "r0", "rate_sigma"}
@@ -20,9 +19,7 @@ class Problem(NamedTuple):
 
     def objects(self) -> tuple[Any, Any]:
         """The two as splitfem takes them."""
-        model, contract = (
-            getattr(sf, table["kind"].title().replace("_", ""))(**keys_of(table)) for table in self
-        )
+        model, contract = (recipe(table).make() for table in self)
         return model, contract
 
     def fresh(self, seed: int) -> "Problem":
@@ -30,11 +27,20 @@ class Problem(NamedTuple):
         random, model = np.random.default_rng(seed), dict(self.model)
         for key, value in self.model.items():
             factor = 1 + random.uniform(-_MOVE, _MOVE)
-            if key in _MOVED and not isinstance(value, str):
+            if key in _MOVED and np.asarray(value).dtype.kind in "if":
                 model[key] = np.multiply(value, factor).tolist()
+            elif key in ("state", "parameters"):
+                model[key] = {name: each * factor for name, each in value.items()}
             elif key in _MOVED_CURVES:
                 model[key] = [[time, level * factor] for time, level in value]
         return Problem(model, self.contract)
+
+
+def recipe(table: dict[str, Any]) -> Recipe:
+    names = {"sde": "SDEModel", "cev": "CEV", "sabr": "SABR", "cir": "CIR"}
+    return Recipe(
+        names.get(table["kind"], table["kind"].title().replace("_", "")), **keys_of(table)
+    )
 
 
 def keys_of(*tables: dict[str, Any]) -> dict[str, Any]:
@@ -163,5 +169,57 @@ PROBLEMS: dict[str, Problem] = {
             "rho_vr": 0.0,
         },
         _option(maturity=10.0),
+    ),
+    "bates-american": Problem(
+        _heston(kappa=2.0, theta=0.04, sigma=0.25, rho=-0.5, rate=0.03)
+        | {"jumps": {"kind": "merton", "intensity": 0.2, "mean": -0.5, "vol": 0.4}},
+        _AMERICAN_PUT | {"maturity": 0.5},
+    ),
+    "four-assets": Problem(
+        _LOGNORMAL | {"spot": [100.0] * 4, "vol": [0.2, 0.25, 0.3, 0.22], "correlation": 0.5},
+        _option(type="put", strike=95.0, maturity=1.0, underlying="min"),
+    ),
+    "two-rates": Problem(
+        {
+            "kind": "sde",
+            "state": {"S": 100.0, "rd": 0.02, "rf": 0.04},
+            "drift": ["(rd - rf) * S", "0.03 * (0.02 - rd)", "0.05 * (0.04 - rf) + 0.00018"],
+            "diffusion": ["0.1 * S", 0.007, 0.012],
+            "correlation": [[1, -0.15, -0.15], [-0.15, 1, 0.25], [-0.15, 0.25, 1]],
+            "discount": "rd",
+        },
+        _option(type="put", strike=80.0, maturity=10.0),
+    ),
+    "hybrid-barrier": Problem(
+        _heston(kappa=1.5, theta=0.04, sigma=0.3, rho=-0.5, rho_sr=0.2, rho_vr=0.5)
+        | {"r0": 0.03, "rate_kappa": 0.2, "rate_theta": 0.04, "rate_sigma": 0.03}
+        | {"kind": "heston_hull_white"},
+        _option(maturity=3.0, upper_barrier=160.0),
+    ),
+    "double-heston": Problem(
+        {
+            "kind": "sde",
+            "state": {"S": 100.0, "v": 0.04, "w": 0.02},
+            "drift": ["0.02 * S", "1.5 * (0.04 - v)", "0.5 * (0.03 - w)"],
+            "diffusion": [
+                ["sqrt(v) * S", "sqrt(w) * S", 0, 0],
+                [0, 0, "0.3 * sqrt(v)", 0],
+                [0, 0, 0, "0.2 * sqrt(w)"],
+            ],
+            "correlation": [[1, 0, -0.6, 0], [0, 1, 0, -0.2], [-0.6, 0, 1, 0], [0, -0.2, 0, 1]],
+            "discount": 0.02,
+        },
+        _option(type="put", maturity=1.0),
+    ),
+    "skewed-assets": Problem(
+        {
+            "kind": "sde",
+            "state": {"A": 100.0, "B": 100.0, "C": 100.0},
+            "drift": [0, 0, 0],
+            "diffusion": ["0.15 * (A + 50)", "0.2 * (B + 20)", "0.12 * (C + 80)"],
+            "correlation": 0.5,
+            "spot": ["A", "B", "C"],
+        },
+        _option(type="put", strike=95.0, maturity=2.0, underlying="min"),
     ),
 }

@@ -1,12 +1,15 @@
 """The true price of each benchmark problem."""
 
 from peer_engines import Scheme, heston_on_a_custom_mesh
-from peer_problems import SMILE, Problem, keys_of, smile
-from references import american, bermudan, differences, heston, rates
+from peer_problems import PROBLEMS, SMILE, Problem, keys_of, smile
+from references import american, bermudan, differences, heston, multi_asset, rates
 from references.curves import by_time
 from stored import stored
 
 import splitfem as sf
+
+# The case of Salmi, Toivanen and von Sydow (2014). It is good to 2e-4.
+_BATES_AMERICAN = 6.71428
 
 
 def reference(problem: Problem, error: float) -> float:
@@ -17,9 +20,15 @@ def reference(problem: Problem, error: float) -> float:
 def _computed(problem: Problem, error: float) -> float:
     keys, kind = keys_of(*problem), problem.model["kind"]
     early = keys.get("exercise") == "american"
+    if problem == PROBLEMS["bates-american"]:
+        return _BATES_AMERICAN
     if "weights" in keys:
         names = ("maturity", "spot", "vol", "correlation", "dividend_yield")
         return american.exchange(**{name: keys[name] for name in names}).value
+    if "underlying" in keys:
+        assert keys.pop("dividend_yield") == 0
+        loadings = [keys.pop("correlation") ** 0.5] * len(keys["spot"])
+        return multi_asset.one_factor_rainbow(**keys, loadings=loadings)
     if kind == "local_vol":
         assert keys["vol"] == SMILE
         return differences.option(**keys | {"vol": smile}, accuracy=error / 100).value
@@ -35,8 +44,8 @@ def _computed(problem: Problem, error: float) -> float:
         scheme = Scheme("ModifiedHundsdorfer")
         coarse, fine = (heston_on_a_custom_mesh(problem, grid, scheme) for grid in grids)
         return fine + (fine - coarse) / 3
-    if kind == "heston" and "upper_barrier" not in keys:
+    if kind == "heston" and not early and "upper_barrier" not in keys:
         return heston.european(**keys)
-    own = sf.price(*problem.objects(), tolerance=error / 100)
+    own = sf.price(*problem.objects(), solver=sf.Solver(tolerance=error / 100, max_seconds=3600))
     assert own.converged
     return own.price

@@ -152,6 +152,13 @@ PEERS: dict[str, dict[str, list[Ladder]]] = {
         **_both_ways(_heston((8, 24, 16), (2, 1, 1)), _heston((16, 32, 16), (2, 1, 1))),
         CUSTOM: _custom((2, 1, 1), (8, 24, 16), (16, 32, 16)),
     },
+    "bates-american": {
+        **_both_ways(Ladder(engines.bates_vanilla, _MODIFIED_HUNDSDORFER, (4, 24, 8), (2, 1, 1))),
+        CUSTOM: _custom((2, 1, 1), (4, 24, 8)),
+    },
+    "four-assets": _both_ways(
+        Ladder(engines.worst_of_several, _HUNDSDORFER, (4, 10, 10, 6, 6), (1,) * 5)
+    ),
     "local-vol-barrier": _both_ways(_LOCAL_VOL, replace(_LOCAL_VOL, coarsest=(100, 50))),
     "g2-bermudan": {
         PLAIN: [_G2],

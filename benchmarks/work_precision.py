@@ -7,6 +7,7 @@ Then the chosen grids and our prices are timed, on one core each.
 import argparse
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from functools import cache
@@ -15,11 +16,12 @@ from statistics import geometric_mean
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Before NumPy loads.
 
+import factors
 import leverage
 import processes
 import QuantLib as ql
 from curves import Curve, Run, Time, draw, stored_time
-from own_times import RELEASE, timed_in_release, timed_price
+from own_times import RELEASE, seconds_in_release, timed_price
 from peer_problems import PROBLEMS
 from peer_references import reference
 from peers import CUSTOM, INTEGRAL, PEERS, PLAIN, RICHARDSON, Choice, choose
@@ -59,11 +61,23 @@ STUDIES = {
     "daily-callable": Study("bond callable daily for five years", (1e-5,), release_target=20),
     "local-vol-barrier": Study("local-volatility up-and-out call", (1e-4,), {1e-4: 20}),
     "g2-bermudan": Study("G2++ Bermudan swaption", (1e-5, 1e-6), {1e-6: 20}),
+    "bates-american": Study("American put, Bates", (1e-3,), {1e-3: 10}, plotted=False),
+    "four-assets": Study("put on the worst of four assets", (1e-2,), {1e-2: 5}, plotted=False),
     "heston-barrier": Study("Heston up-and-out call", (1e-3, 1e-4)),
     "heston-hull-white": Study("Heston–Hull–White", (1e-1, 1e-3)),
     **{name: Study(title, HESTON_MEAN.errors) for name, title in HESTON.items()},
 }
-OTHER_ROWS = ("leverage", "one-contract", "book")
+OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
+    "leverage": lambda flags: leverage.report(flags.reuse),
+    "one-contract": lambda _: processes.one_contract(),
+    "book": lambda flags: processes.book(flags.book_size),
+    "own-sdes": lambda _: factors.own_sdes(),
+    "factorisation": lambda _: factors.factorisation(),
+    "three-factors": lambda _: factors.three_factors(),
+    "vanishing-noise": lambda _: factors.vanishing_noise(),
+    "more-unknowns": lambda _: factors.more_unknowns(),
+    "two-ranks": lambda _: factors.two_ranks(),
+}
 HEADLINE = ("american-put", "heston-fang-oosterlee", "g2-bermudan")
 
 
@@ -96,13 +110,14 @@ def choices(name: str, error: float) -> dict[str, Choice]:
 
 @cache
 def our_run(name: str, tolerance: float) -> Run:
-    price, seconds = timed_price(PROBLEMS[name], tolerance)
-    return Run(seconds, abs(price - exact_price(name)))
+    """A price that did not converge has no error to show."""
+    result, seconds = timed_price(PROBLEMS[name], tolerance=tolerance)
+    return Run(seconds, abs(result.price - exact_price(name)) if result.converged else math.inf)
 
 
 def release_time(name: str, reuse: float) -> Time:
     order = (PROBLEMS[name], *STUDIES[name].errors)
-    return stored_time("release", (RELEASE, order), lambda: timed_in_release(*order)[1], reuse)
+    return stored_time("release", (RELEASE, order), lambda: seconds_in_release(*order), reuse)
 
 
 def compared(name: str, error: float, reuse: float) -> Row:
@@ -226,15 +241,11 @@ def main() -> None:
         against_quantlib(with_peers, flags.reuse)
     if with_release:
         against_release(with_release, flags.reuse)
-    if set(OTHER_ROWS) & set(names):
-        print("\n## Fitting, and whole processes\n")
+    if others := [name for name in names if name in OTHER_ROWS]:
+        print("\n## Other targets\n")
         heading("work", "measured", "target")
-    if "leverage" in names:
-        leverage.report(flags.reuse)
-    if "one-contract" in names:
-        processes.one_contract()
-    if "book" in names:
-        processes.book(flags.book_size)
+        for name in others:
+            OTHER_ROWS[name](flags)
     if flags.figures:
         figures(with_peers, flags.output)
 
