@@ -19,6 +19,8 @@ from splitfem._models.cir_bond import cir_bond_terms
 _PANELS = np.append(0.0, 4.0 ** np.arange(-6, 1))
 _POINTS = (_PANELS[:-1, None] + np.diff(_PANELS)[:, None] * gauss(12)[0]).ravel()
 _WEIGHTS = np.outer(np.diff(_PANELS), gauss(12)[1]).ravel()
+# Up to this reversion over a piece, a single panel is exact to rounding.
+_SLOW = 3.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,12 @@ class Factors:
 
     def bond_terms(self, start: Any, end: Any) -> tuple[Array, Array]:
         """a, and b along a new last axis. The Riccati equations are followed piece by piece."""
+        if not self.square_root:
+            return self._gaussian_terms(start, end)
         a: Any = 0.0
         b: Any = 0.0
         for length, (kappa, theta, noise) in self._backwards(start, end):
-            if self.square_root and len(self._pieces) == 1:
+            if len(self._pieces) == 1:
                 each = zip(kappa, theta, np.sqrt(noise.diagonal()), strict=True)
                 terms, loadings = zip(
                     *(cir_bond_terms(*keys, length) for keys in each), strict=True
@@ -65,10 +69,30 @@ class Factors:
                 noise,
             )
             rates = -path @ (kappa * theta)
-            if not self.square_root:
-                rates += ((path @ noise) * path).sum(axis=-1) / 2
             a, b = a + length * (rates @ _WEIGHTS), self._loadings(b, length, kappa, noise)
         return a, b
+
+    def _gaussian_terms(self, start: Any, end: Any) -> tuple[Array, Array]:
+        """The equation for b is linear, so all pieces are taken at once. Arrays are [..., piece,
+        factor], and in the quadrature [..., piece, point, factor]."""
+        low, high, kappa, pull, noise = self._stacked
+        ends = [np.clip(np.asarray(time)[..., None], low, high) for time in (start, end)]
+        lengths = (ends[1] - ends[0])[..., None]
+        gains, decays = annuity(kappa, lengths), np.exp(-kappa * lengths)
+        b = np.zeros((*gains.shape[:-2], len(low) + 1, gains.shape[-1]))
+        for piece in reversed(range(len(low))):
+            b[..., piece, :] = gains[..., piece, :] + decays[..., piece, :] * b[..., piece + 1, :]
+        slow = np.abs(kappa * lengths).max(initial=0.0) <= _SLOW
+        points, weights = gauss(12) if slow else (_POINTS, _WEIGHTS)
+        later, speeds = b[..., 1:, None, :], kappa[:, None]
+        path = later + (1 - speeds * later) * annuity(speeds, lengths[..., None] * points[:, None])
+        rates = ((path @ noise / 2 - pull[:, None]) * path).sum(axis=-1)
+        return (lengths[..., 0] * (rates @ weights)).sum(axis=-1), b[..., 0, :]
+
+    @cached_property
+    def _stacked(self) -> list[Array]:
+        rows = [(a, b, kappa, kappa * theta, noise) for a, b, (kappa, theta, noise) in self._pieces]
+        return [np.array(column) for column in zip(*rows, strict=True)]
 
     def loadings(self, start: Any, end: Any) -> Array:
         """b alone, which needs no quadrature."""
