@@ -42,7 +42,11 @@ def parser() -> runner.Parser:
         help="the absolute error wanted (default: 1e-5 of each contract's size)",
     )
     add("--scheme", metavar="NAME", help=f"one of {', '.join(scheme_names())}")
-    add("--flows", metavar="NAME", help="auto (the default), tensor, condensed or mfn")
+    add(
+        "--flows",
+        metavar="NAME",
+        help="auto (the default), tensor, condensed, lines, products or mfn",
+    )
 
     add = parser.add_argument_group("limits").add_argument
     for key, (unit, meaning) in _LIMITS.items():

@@ -18,7 +18,8 @@ _DIFFUSIVE, _TRANSPORTED = (10, 45), (50, 100)
 # A shift serves every time within this factor of the one that it was made for.
 _SHARED_SHIFT = 2.0
 _KEPT_FACTORISATIONS = 3
-_MOST_PIECES = 2**12
+# More pieces than this take too long, and more halvings mean that the operator is unstable.
+_MOST_PIECES, _MOST_HALVINGS = 2**12, 5
 # The error is relative to the largest value, so no piece may let values grow by more than e^this.
 _MOST_GROWTH = 3.0
 
@@ -86,8 +87,9 @@ class CondensedFlow:
 
     def _follow(self, vector: Array, time: complex, dual_scale: Array | None) -> None:
         pieces, done = math.ceil(abs(time) / self._longest) or 1, 0
+        most = min(pieces << _MOST_HALVINGS, _MOST_PIECES)
         while done < pieces:
-            if pieces > _MOST_PIECES:
+            if pieces > most:
                 raise SolverError(f"resolvent Krylov did not converge over a time of {time:.3g}")
             ratio, largest = self._regime
             shift, factors = self._factorised(abs(time) / pieces / ratio, vector.dtype == complex)

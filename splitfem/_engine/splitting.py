@@ -64,3 +64,16 @@ def split(grid: Grid, coefficients: Array, held: Array | None) -> tuple[Array, A
         drift[1 + axis] = np.moveaxis(whole - share * correction, -1, axis)
     drift = drift.reshape(coefficients.shape)
     return drift, coefficients - drift
+
+
+def separate_noises(grid: Grid, diffusion: Array) -> list[Array] | None:
+    """Apart from its discount, the rows of each axis, if the diffusion flow is a sum over them."""
+    d, rows, result = grid.dimension, diffusion.reshape(-1, *grid.shape), []
+    for axis in range(d if len(rows) == 1 + 2 * d else 0):
+        own = np.moveaxis(rows[[1 + axis, 1 + d + axis]], 1 + axis, 1).reshape(
+            2, grid.shape[axis], -1
+        )
+        if np.ptp(own, axis=2).max() > 1e-9 * np.abs(own).max():
+            return None
+        result.append(np.vstack([np.zeros(grid.shape[axis]), own[..., 0]]))
+    return result or None

@@ -26,6 +26,7 @@ class Stepping:
         sources: Rates of payment, as [step, state, node]. One may serve all.
         obstacles: As [step, floor or ceiling, state, node], at the end of each. One may serve all.
         slack: By how much a value may miss the obstacle's conditions.
+        damped: Whether the first step is one of first order that damps a fresh kink.
     """
 
     kernel: Alternating
@@ -36,6 +37,7 @@ class Stepping:
     sources: Array | None = None
     obstacles: Array | None = None
     slack: float = 0.0
+    damped: bool = False
 
     def advance(
         self, values: Array, boundary: Boundary | None = None, record: Array | None = None
@@ -52,6 +54,7 @@ class Stepping:
             planes,
             given,
             record,
+            self.damped,
         )
         return values
 
@@ -72,7 +75,7 @@ class Stepping:
         """
         if self.obstacles is None:
             keys = self.coefficients, self.durations, self.intensities
-            self.kernel.retreat(duals, *keys, None, record)
+            self.kernel.retreat(duals, *keys, None, record, self.damped)
             return duals
         # Where the values touch an obstacle they depend on no later ones: the process stops.
         assert path is not None
@@ -87,6 +90,7 @@ class Stepping:
                 None if self.intensities is None else self.intensities * alive,
                 np.ascontiguousarray(~alive).view(np.uint8),
                 own,
+                self.damped,
             )
             if record is not None:
                 record[:, :, state : state + 1] = own

@@ -6,8 +6,14 @@
 # the stiff parts of the others to those. Only with obstacles does it come last, to keep u between
 # them. The other axes then see them through the last known push, as in Ikonen and Toivanen's method.
 
-# By dimension: L-stable in one, and the least stable values of in 't Hout and Mishra beyond.
-THETA = [0, 1 - sqrt(0.5), 1.0 / 3, 6.0 / 13, 54.0 / 91]
+
+
+def least_theta(int dimension, double coupling):
+    """L-stable for one axis. Beyond, in 't Hout and Mishra's bound for stability, where `coupling`
+    is the largest eigenvalue of the correlation matrix. More than a third hardly damps kinks."""
+    if dimension == 1:
+        return 1 - sqrt(0.5)
+    return max(1.0 / 3, coupling / (2 + 2 * (dimension / (dimension - 1.0)) ** (dimension - 1)))
 
 
 cdef class Alternating:
@@ -19,7 +25,7 @@ cdef class Alternating:
     cdef double[::1] store
     cdef double* factors[MOST_AXES]
     cdef double *lanes, *explicit, *change, *right, *inverse, *ray_work
-    cdef double theta
+    cdef public double theta
     cdef double[:, ::1] jumps
 
     def __init__(self, Generator generator, jumps=None):
@@ -28,7 +34,8 @@ cdef class Alternating:
         cdef Py_ssize_t offsets[MOST_AXES]
         cdef Py_ssize_t total = 0, longest = 0, size = generator.size
         cdef int axis
-        self.generator, self.size, self.theta = generator, size, THETA[generator.dimension]
+        self.generator, self.size = generator, size
+        self.theta = least_theta(generator.dimension, generator.dimension)
         self.crossing, self.jumps = generator._lines[0], jumps
         self.rays = size // self.crossing.size
         for axis in range(generator.dimension):
@@ -175,7 +182,7 @@ cdef class Alternating:
     def advance(
         self, double[:, ::1] values, const double[:, :, ::1] coefficients, const double[::1] steps,
         intensities=None, sources=None, obstacles=None, double slack=0, planes=None, given=None,
-        record=None,
+        record=None, bint damped=False,
     ):
         """Take steps of the given sizes in place, on values[state, node].
 
@@ -188,6 +195,8 @@ cdef class Alternating:
             planes, given: Nodes of the first axis whose coefficients are zero, and their values
                 after each step, as [step, state, plane, ray].
             record: Receives the values after each step, as [step, state, node].
+            damped: Whether the first step is a fully implicit first stage alone. Beyond one axis
+                the scheme hardly damps the stiffest parts of a kink, and that step does.
         """
         cdef const double[:, :, :, ::1] limits = obstacles, fixed = given
         cdef const double[:, :, ::1] income = sources
@@ -198,7 +207,7 @@ cdef class Alternating:
         cdef bint jumping = intensities is not None, paying = sources is not None
         cdef Py_ssize_t size = self.size, rays = self.rays, states = values.shape[0], n, ray
         cdef int count = 0 if planes is None else len(planes), d = self.generator.dimension
-        cdef int index, state, stage, axis, k
+        cdef int index, state, stage, stages, axis, k
         self._require(values, coefficients, steps.shape[0], intensities)
         cdef double[:, ::1] pushes = np.zeros((states, size)) if bounded else None
         cdef int[::1] ways = np.zeros(2 * rays, np.intc)
@@ -206,7 +215,7 @@ cdef class Alternating:
         cdef double *u, *push = NULL, *change = self.change, *explicit = self.explicit
         cdef double *jumped = self.right
         cdef double h, theta = self.theta
-        cdef bint fresh = False, done, plain = d == self.crossing.degree == 1 and bounded and not count
+        cdef bint fresh = False, done, plain = d == self.crossing.degree == 1 and bounded and not (count or damped)
         cdef double[:, ::1] bands = np.empty((10, size)) if plain else None
         cdef Straight straight
         cdef int way = FROM_BELOW
@@ -223,8 +232,9 @@ cdef class Alternating:
                     fresh = False
                     if plain:
                         straight_generator(self.crossing, c, &straight)
-                elif h != steps[index - 1]:
+                elif h != steps[index - 1] or (damped and index == 1):
                     fresh = False
+                stages, theta = (1, 1.0) if damped and index == 0 else (2, self.theta)
                 for state in range(states):
                     u = &values[state, 0]
                     added = &income[index % income.shape[0], state, 0] if paying else NULL
@@ -257,7 +267,7 @@ cdef class Alternating:
                         for ray in range(rays):
                             n = plane[k] * rays + ray
                             explicit[n] = fixed[index, state, k, ray] - u[n]
-                    for stage in range(2):
+                    for stage in range(stages):
                         if stage:
                             self.generator.add(c, change, (0.5 - theta) * h, 0.5 * h, explicit)
                         else:
@@ -288,7 +298,7 @@ cdef class Alternating:
 
     def retreat(
         self, double[:, ::1] duals, const double[:, :, ::1] coefficients, const double[::1] steps,
-        intensities=None, stopped=None, record=None,
+        intensities=None, stopped=None, record=None, bint damped=False,
     ):
         """The transpose of `advance`, in place: its last step comes first.
 
@@ -302,7 +312,7 @@ cdef class Alternating:
         cdef const double[:, ::1] rates = intensities
         cdef const unsigned char[:, ::1] ends = stopped
         cdef bint recorded = record is not None, jumping = intensities is not None
-        cdef bint stops = stopped is not None
+        cdef bint stops = stopped is not None, single
         cdef Py_ssize_t size = self.size, n
         cdef int last = steps.shape[0] - 1, index, state, stage, axis
         cdef const double *c, *rate
@@ -313,18 +323,22 @@ cdef class Alternating:
         with nogil:
             for index in range(last, -1, -1):
                 h, c = steps[index], &coefficients[index % coefficients.shape[0], 0, 0]
-                if index == last or coefficients.shape[0] > 1 or h != steps[index + 1]:
-                    self._factorise(c, theta * h, False)
+                single = damped and index == 0
+                if single or index == last or coefficients.shape[0] > 1 or h != steps[index + 1]:
+                    self._factorise(c, h if single else theta * h, False)
                 for state in range(duals.shape[0]):
                     dual = &duals[state, 0]
                     memcpy(first, dual, size * sizeof(double))
                     memset(second, 0, size * sizeof(double))
                     for stage in range(2):
                         given, found = (second, dual) if stage else (first, second)
-                        if stops:
-                            self._solve(0, given, True)
-                        for axis in range(self.generator.dimension - 1, stops - 1, -1):
-                            self._solve(axis, given, True)
+                        if not (single and stage):
+                            if stops:
+                                self._solve(0, given, True)
+                            for axis in range(self.generator.dimension - 1, stops - 1, -1):
+                                self._solve(axis, given, True)
+                        if single and not stage:
+                            continue
                         for n in range(size if stage else 0):
                             second[n] += first[n]
                         self.generator.add_transposed(

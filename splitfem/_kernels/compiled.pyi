@@ -23,7 +23,8 @@ class Generator:
         self,
         coefficients: Array,
         logarithmic: Sequence[bool],
-        bounded: Sequence[Sequence[bool]] | None = ...,
+        closed: Sequence[Sequence[bool]] | None = ...,
+        growths: bool = ...,
     ) -> None: ...
     def cell_matrices(self, coefficients: Array) -> tuple[Array, Array]: ...
 
@@ -36,6 +37,7 @@ class Dissection:
     def solve(self, factors: Array, values: Array, transposed: bool = ...) -> None: ...
 
 class Alternating:
+    theta: float
     def __init__(self, generator: Generator, jumps: Array | None = ...) -> None: ...
     def advance(
         self,
@@ -49,6 +51,7 @@ class Alternating:
         planes: Array | None = ...,
         given: Array | None = ...,
         record: Array | None = ...,
+        damped: bool = ...,
     ) -> None: ...
     def retreat(
         self,
@@ -58,6 +61,7 @@ class Alternating:
         intensities: Array | None = ...,
         stopped: Array | None = ...,
         record: Array | None = ...,
+        damped: bool = ...,
     ) -> None: ...
 
 class Segment(Line):
@@ -75,6 +79,7 @@ class Joined(Generator):
 class Divided(Alternating):
     def __init__(self, generator: Joined, jumps: Array | None = ...) -> None: ...
 
+def least_theta(dimension: int, coupling: float) -> float: ...
 def evaluate(
     lines: Sequence[Line], values: Array, points: Array, orders: Sequence[int]
 ) -> Array: ...

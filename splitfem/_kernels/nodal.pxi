@@ -137,54 +137,55 @@ cdef class Generator:
         if rows != 1 + 2 * self.dimension + self.pairs or not nodes == values == self.size:
             raise ValueError("the arrays do not fit the grid")
 
-    def close_ends(self, double[:, :, ::1] coefficients, logarithmic, bounded=None):
+    def close_ends(self, double[:, :, ::1] coefficients, logarithmic, closed=None, bint growths=False):
         """Give the ends of each axis an equation that needs nothing from outside, in place.
 
         There is no noise across an end, and drift only where it leads inside. Where the axis is the
         logarithm of a variable, that is meant of the variable, and a drift beyond the upper end
         makes the value grow in proportion to it. Only a strong drift to the inside leaves the whole
-        equation as it is, unless the axis is `bounded` by nature there.
+        equation as it is.
 
-        The coefficients are [time, row, node], and `bounded` has a pair of flags for each axis.
+        Args:
+            coefficients: As [time, row, node].
+            closed: For each axis, whether its ends must lose their noise however strong the drift.
+            growths: Whether the drifts of logarithms still lack Itô's term, which is then added.
+                Where the noise is huge, the variable's own drift could not be got back from them.
         """
         cdef int d = self.dimension, axis, side, k
         cdef Py_ssize_t time, n, inner, outer, l, node
-        cdef double drift
+        cdef double drift, ito
+        cdef double *drifts, *noises
         cdef bint logs
         cdef double reach[2]
         cdef Line line
         self._require(coefficients.shape[1], coefficients.shape[2], self.size)
         for axis in range(d):
-            n, inner, logs = (<Line> self.line[axis]).size, self.inner[axis], logarithmic[axis]
-            line = self._lines[axis]
+            line, inner, logs = self._lines[axis], self.inner[axis], logarithmic[axis]
+            n = line.size
             for side in range(2):  # Signed, to point inside.
                 k = side * line.cells
                 reach[side] = line.edge[k + 1 - 2 * side] - line.edge[k]
-                if line.degree == 1 or (bounded is not None and bounded[axis][side]):
+                if line.degree == 1 or (closed is not None and closed[axis][side]):
                     reach[side] = 0
             for time in range(coefficients.shape[0]):
+                drifts, noises = &coefficients[time, 1 + axis, 0], &coefficients[time, 1 + d + axis, 0]
                 for outer in range(self.size // (n * inner)):
                     for side in range(2):
                         for l in range(inner):
                             node = (outer * n + side * (n - 1)) * inner + l
-                            drift = coefficients[time, 1 + axis, node]
-                            if drift * reach[side] > SWEPT_INSIDE * fabs(
-                                coefficients[time, 1 + d + axis, node]
-                            ):
+                            ito = noises[node] if logs else 0
+                            drift = drifts[node] if growths else drifts[node] + ito
+                            if (drift if side else drift - ito) * reach[side] > SWEPT_INSIDE * fabs(noises[node]):
                                 continue
-                            if logs:
-                                drift += coefficients[time, 1 + d + axis, node]
-                                # Where the noise dwarfs the drift, the sum is only rounding.
-                                if fabs(drift) < 1e-14 * coefficients[time, 1 + d + axis, node]:
-                                    drift = 0
                             if drift > 0 if side else drift < 0:
                                 coefficients[time, 0, node] -= drift if logs and side else 0
                                 drift = 0
-                            coefficients[time, 1 + axis, node] = drift
-                            coefficients[time, 1 + d + axis, node] = 0
+                            drifts[node], noises[node] = drift, 0
                             for k in range(self.pairs):
                                 if self.pair[k][0] == axis or self.pair[k][1] == axis:
                                     coefficients[time, 1 + 2 * d + k, node] = 0
+                for node in range(self.size if logs and growths else 0):
+                    drifts[node] -= noises[node]
 
     def cell_matrices(self, const double[:, ::1] coefficients):
         """Each cell's share of the identity, as [cell, node], and of the generator, as [cell, row,

@@ -37,6 +37,19 @@ def _listed(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
 
 
+def _one_value(function: Expression, key: str) -> Callable[[Mapping[str, Any]], Any]:
+    def checked(values: Mapping[str, Any]) -> Any:
+        result = function(values)
+        if not isinstance(result, (int, float, np.number, np.ndarray)):
+            raise InputError(
+                f"a function for `{key}` must return a number or an array, not {type(result).__name__}; "
+                "give a list with a function for each entry"
+            )
+        return result
+
+    return checked
+
+
 _NESTED = checked_by(_nested)
 _State = Annotated[dict[str, Number], Field(min_length=1, max_length=MOST_FACTORS)]
 
@@ -140,27 +153,32 @@ class SDEModel(BuiltInModel):
             else [
                 each.strip()
                 if isinstance(each, str) and each.strip() in self.state
-                else self._field(each)
+                else self._field("spot", each)
                 for each in _listed(self.spot)
             ]
         )
         return Dynamics(
             state=self.state,
-            drift=self._field(_listed(self.drift)),
-            diffusion=self._field(_listed(self.diffusion)),
-            discount=self._field(self.discount),
+            drift=self._field("drift", _listed(self.drift)),
+            diffusion=self._field("diffusion", _listed(self.diffusion)),
+            discount=self._field("discount", self.discount),
             correlation=in_time(self.correlation, self._motions()),
             spots=spots,
             bounds=self.bounds,
+            _textured=range(len(self.state)),
             jumps=jumps_of(self.jumps),
             breakpoints=breakpoints(self.correlation, *self.parameters.values()),
             derived={name: parameter(name) for name in self.parameters},
         )
 
-    def _field(self, quantities: Any) -> Callable[[Any, Any], Any]:
+    def _field(self, key: str, quantities: Any) -> Callable[[Any, Any], Any]:
         def compiled(value: Any) -> Callable[[Mapping[str, Any]], Any]:
             if not isinstance(value, tuple):
-                return Expression(value, self._names())
+                return (
+                    _one_value(Expression(value, self._names()), key)
+                    if callable(value)
+                    else Expression(value, self._names())
+                )
             parts = [compiled(entry) for entry in value]
             return lambda values: [part(values) for part in parts]
 

@@ -16,8 +16,9 @@ from splitfem._meshes.tensor import apportion
 _DEGREES_PER_RANK = 2
 # Past the highest degree, cells multiply by this with each rank.
 _SPLIT = 1.6
-# With each rank the cell at a singular end loses all but this share of itself to a new one.
-_LAYER = 0.3
+# The cell at a singular end is divided at this share of itself: once at the first rank, and twice
+# more at each further one, until smaller cells would only amplify rounding.
+_LAYER, _MOST_LAYERS = 0.3, 15
 # With each rank, what lies beyond this share of the way to a cut-off is stretched by the second.
 _KNEE, _STRETCH = 0.7, 0.25
 # A face that would leave less than this share of a cell is given up.
@@ -108,7 +109,11 @@ class Axis:
         counts = self._cells
         for _ in range(rank - rises):
             counts = [math.ceil(_SPLIT * count) for count in counts]
-        return self.degree + _DEGREES_PER_RANK * rises, counts, rank
+        return (
+            self.degree + _DEGREES_PER_RANK * rises,
+            counts,
+            min(max(rank, 2 * rank - 1), _MOST_LAYERS),
+        )
 
     def _edges(self, counts: Sequence[int], rank: int, layers: int) -> Array:
         ends = [0]

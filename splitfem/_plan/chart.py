@@ -10,7 +10,7 @@ import numpy as np
 
 from splitfem._arrays import Array, Coordinates
 from splitfem._market.curves import Curve
-from splitfem._protocols.dynamics import Dynamics, dot
+from splitfem._protocols.dynamics import Dynamics, dot, times
 
 # Far below any mesh, and still finite.
 _LOG_OF_ZERO = 1e-300
@@ -69,9 +69,12 @@ class Chart:
         return self._from_z(z)
 
     def coefficients(
-        self, dynamics: Dynamics, t: Any, y: Coordinates
+        self, dynamics: Dynamics, t: Any, y: Coordinates, *, growths: bool = False
     ) -> tuple[list[Any], list[list[Any]], Any]:
-        """The drift, the covariance and the discount rate of the coordinates, by Itô's formula."""
+        """The drift, the covariance and the discount rate of the coordinates, by Itô's formula.
+
+        With `growths`, a coordinate that is a logarithm lacks the term that this formula adds.
+        """
         z = self._z(y)
         x = [scale.variable(t, each) for scale, each in zip(self.scales, z, strict=True)]
         drift, covariance, rate = dynamics._coefficients(t, x)
@@ -80,7 +83,9 @@ class Chart:
             slope = 1.0
             if scale.floor is not None:
                 slope = 1 / (x[i] - scale.floor) if scale.floor else 1 / x[i]
-                drift[i] = (drift[i] - 0.5 * slope * covariance[i][i]) * slope
+                if not growths or self.axes is not None:
+                    drift[i] = drift[i] - 0.5 * slope * covariance[i][i]
+                drift[i] = times(drift[i], slope)
             if scale.speed is not None:
                 drift[i] = drift[i] - scale.speed.rate(t)
             if scale.flight:
@@ -88,7 +93,7 @@ class Chart:
                 drift[i], slope = drift[i] * shrink - scale.flight * z[i], slope * shrink
             slopes.append(slope)
             for j in range(i + 1):
-                scaled = dot([dot([covariance[i][j]], [slope])], [slopes[j]])
+                scaled = times(times(covariance[i][j], slope), slopes[j])
                 covariance[i][j] = covariance[j][i] = scaled
         halfway = [self._from_z(row) for row in covariance]
         covariance = [self._from_z(column) for column in zip(*halfway, strict=True)]

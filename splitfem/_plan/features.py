@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,6 +21,8 @@ from splitfem._protocols.schedule import Rule, Schedule
 _ACROSS = np.linspace(0.0, 1.0, 17)
 # Schedules repeat themselves, so this many of the events with one rule show what that does.
 _TRIED_OF_A_KIND = 3
+# Switches are nearly linear between their own kinks, so few are needed if any will do.
+_NEWTON_STEPS = 8
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Features:
         growth: For each axis, the rates at which the values grow beyond its lower and upper end.
         gap: The usual time for which the kink of an earlier date diffuses, if there are any.
         first: The first date with a kink.
+        of_payoff: How many switches the payoff has.
     """
 
     kinks: list[list[float]]
@@ -39,6 +42,7 @@ class Features:
     growth: list[list[float]]
     gap: float | None
     first: float
+    of_payoff: int
 
 
 def _tried(
@@ -112,7 +116,7 @@ def features(
         dates = sorted(kinked | {schedule.maturity})
         gaps = sorted(later - earlier for earlier, later in pairwise(dates))
         gap, first = gaps[len(gaps) // 2] if gaps else schedule.maturity, dates[0]
-    return Features(kinks, sways, growth, gap, first)
+    return Features(kinks, sways, growth, gap, first, len(tried[0][2]))
 
 
 def _crossings(
@@ -129,6 +133,38 @@ def _crossings(
     )
     found = sorted(root for root in roots.tolist() if math.isfinite(root))
     return [b for a, b in pairwise([-math.inf, *found]) if b - a > 1e-9 * step]
+
+
+def meeting_point(
+    chart: Chart,
+    dynamics: Dynamics,
+    schedule: Schedule,
+    reaches: Sequence[Reach],
+    switches: int,
+    bound: float | None,
+) -> Array | None:
+    """Where all kinks of the payoff meet, or where they meet the first axis's bound, by Newton."""
+    if switches + (bound is not None) < 2:
+        return None
+    y, wide = np.array([[reach.end, reach.deviation] for reach in reaches]).T
+    lower, upper = np.array([[reach.lower, reach.upper] for reach in reaches]).T
+    steps = np.hstack([np.zeros((len(y), 1)), np.diag(1e-6 * wide)])
+    payoff = replace(schedule, events=(), exercise=())
+    for _ in range(_NEWTON_STEPS):
+        points = y[:, None] + steps
+        rows = _tried(chart, dynamics, payoff, list(points), np.ones(1))[0][2]
+        rows += [points[:1] - bound] if bound is not None and switches < len(y) else []
+        if sum(map(len, rows)) < 2 or not np.isfinite(found := np.concatenate(rows)).all():
+            return None
+        slopes = (found[:, 1:] - found[:, :1]) * 1e6
+        sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
+        move, _, rank, _ = np.linalg.lstsq(slopes / sizes[:, None], -found[:, 0] / sizes, 1e-4)
+        if rank < 2:
+            return None
+        if np.abs(found[:, 0] / sizes).max() < 1e-9:
+            return y
+        y = np.clip(y + wide * move, lower, upper)
+    return None
 
 
 def normals(

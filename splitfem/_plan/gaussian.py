@@ -15,6 +15,8 @@ _THINNEST = 1e-6
 # The moments are known at the maturity and at this many halvings of it.
 _HALVINGS = 14
 _CANDIDATES = 400
+# The ratio of the largest variance to the least that axes of independent noise may leave.
+_MOST_SKEWED = 100
 
 
 class Gaussian:
@@ -25,7 +27,7 @@ class Gaussian:
         self.times = np.append(0.0, maturity * 0.5 ** np.arange(_HALVINGS, -1, -1))
         self.means = self.times[:, None] * sde.drift
         self.covariances = self.times[:, None, None] * sde.covariance
-        self._memory = maturity * np.eye(size)
+        self._memory, self._noise = maturity * np.eye(size), maturity * sde.covariance
         if sde.slopes.any():
             half = sde.slopes * self.times[1] / 2
             flow = np.linalg.solve(np.eye(size) - half, np.eye(size) + half)
@@ -40,15 +42,20 @@ class Gaussian:
         self.deviations = np.maximum(np.sqrt(self.covariances[-1].diagonal()), LEAST_DEVIATION)
 
     def rotated(self, chart: Chart, normals: Array) -> Chart:
-        """The first axis crosses the kinks with the given normals as squarely as it can."""
-        correlation = self.covariances[-1] / np.outer(self.deviations, self.deviations)
+        """The first axis crosses the kinks with the given normals as squarely as it can.
+
+        Without kinks it follows the discount, along which the values then change most.
+        """
+        covariance = self._noise if self._whitens_noise() else self.covariances[-1]
+        sizes = np.maximum(np.sqrt(covariance.diagonal()), LEAST_DEVIATION)
+        correlation = covariance / np.outer(sizes, sizes)
         np.fill_diagonal(correlation, 1.0)
         variances, directions = np.linalg.eigh(correlation)
         variances, directions = variances[::-1], directions[:, ::-1]
         lengths = np.maximum(variances, _THINNEST * variances[0])
-        axes = self.deviations[:, None] * directions * np.sqrt(lengths)
+        axes = sizes[:, None] * directions * np.sqrt(lengths)
         full = int((variances == lengths).sum())
-        seen = normals @ axes[:, :full]
+        seen = (normals if len(normals) else self.tilts[None]) @ axes[:, :full]
         sizes = np.linalg.norm(seen, axis=1)
         kept = sizes > 1e-9 * sizes.max(initial=0.0)
         if full > 1 and kept.any():
@@ -58,7 +65,21 @@ class Gaussian:
             candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
             best = candidates[np.abs(candidates @ seen.T).min(axis=1).argmax()]
             axes[:, :full] = axes[:, :full] @ np.linalg.qr(best[:, None], mode="complete").Q
+        if covariance is self._noise:
+            inverse = np.linalg.inv(axes)
+            axes *= np.sqrt((inverse @ self.covariances[-1] @ inverse.T).diagonal())
         return replace(chart, axes=axes)
+
+    def _whitens_noise(self) -> bool:
+        """Beyond two axes nothing is factorised, and independent noises make each product cheaper.
+        The factors are then correlated at the maturity, which must not go too far."""
+        if (
+            len(self._noise) < 3
+            or np.linalg.cond(self._noise / np.outer(self.deviations, self.deviations)) > 1e6
+        ):
+            return False
+        spreads = np.linalg.eigvals(np.linalg.solve(self._noise, self.covariances[-1])).real
+        return bool(1.001 * spreads.min() < spreads.max() < _MOST_SKEWED * spreads.min())
 
     def reaches(self, chart: Chart, tail: float) -> list[Reach]:
         inverse = (

@@ -10,7 +10,7 @@ from splitfem._errors import InputError
 from splitfem._plan.axis import Axis
 from splitfem._plan.bounds import SOME_TIME, Survey, survey
 from splitfem._plan.chart import Chart
-from splitfem._plan.features import features, normals
+from splitfem._plan.features import features, meeting_point, normals
 from splitfem._plan.gaussian import Gaussian
 from splitfem._plan.jumps import widen_by_jumps
 from splitfem._plan.mesher import Terrain, make_axis
@@ -34,6 +34,7 @@ class Layout:
         closed: Where barriers end the whole contract, below and above on the first axis.
         barriers: The contract's, less the times and the levels at which no path gets to them.
         rests: When a frame that follows a strong drift rests, while the paths pass a fixed level.
+        cornered: Whether the payoff's kinks meet each other or a bound, which limits the order.
     """
 
     chart: Chart
@@ -46,6 +47,7 @@ class Layout:
     closed: Sequence[float | None]
     barriers: Sequence[Barrier]
     rests: Sequence[Window]
+    cornered: bool
 
 
 def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float) -> Layout:
@@ -125,6 +127,11 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         seen.kinks, seen.growth = ([each[i] for i in order] for each in (seen.kinks, seen.growth))
         seen.sways = seen.sways[:, order]
 
+    corner = None
+    if d > 1 and seen.of_payoff:
+        bound = chart.range_of(0, found.bounds[first])[0] if travels[0].touches[0] else None
+        corner = meeting_point(chart, dynamics, schedule, travels, seen.of_payoff, bound)
+
     def position(variable: int, level: float, time: float = 0.0) -> float:
         return float(chart.scales[variable].coordinate(time, level))
 
@@ -152,9 +159,13 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
                 if along == axis
             ],
             breaks[axis],
+            None if corner is None else float(corner[axis]),
             _after_dividends(chart, dropping, travels[0]) if dropping and axis == 0 else None,
             texture_zones(chart, dynamics, travels, axis, found.times)
-            if variable in dynamics._textured and not found.levels[variable]
+            if variable in dynamics._textured
+            and not found.levels[variable]
+            and chart.axes is None
+            and not np.isfinite(chart.range_of(axis, found.bounds[variable])).any()
             else (),
         )
         axes.append(
@@ -175,7 +186,17 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
             if along == 0 and _is_final(barrier, schedule) and axes[0].lower <= x <= axes[0].upper:
                 closed[side > 0] = x
     return Layout(
-        chart, axes, found.times, breaks, walls, deviations, tail, closed, schedule.barriers, rests
+        chart,
+        axes,
+        found.times,
+        breaks,
+        walls,
+        deviations,
+        tail,
+        closed,
+        schedule.barriers,
+        rests,
+        corner is not None,
     )
 
 

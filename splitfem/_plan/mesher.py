@@ -20,8 +20,8 @@ _GROWTH_PER_CELL = 3.5
 _MOST_WIDENING = 3.0
 # Beyond these many cells, by the number of axes, a problem is left to refinement or to its limits.
 _MOST_CELLS = {1: 600, 2: 120, 3: 60, 4: 30}
-# By the number of axes. Work per unknown grows with the degree, and faster the more axes there are.
-_HIGHEST_DEGREE = {1: 11, 2: 9, 3: 8, 4: 8}
+# By the number of axes. Work per unknown grows with the degree, most of all in a factorisation.
+_HIGHEST_DEGREE = {1: 11, 2: 9, 3: 11, 4: 9}
 # However tight the tolerance, the first estimate must come soon, since no limit applies before it.
 _FINEST_START = {1: 40.0, 2: 8.0, 3: 3.0, 4: 2.0}
 # A free boundary leaves the values with two derivatives only, which higher degrees cannot use.
@@ -39,6 +39,7 @@ class Terrain(NamedTuple):
         ends: Its natural bounds.
         barriers: Each as (position, side, whether it ends the contract for good).
         breaks: Where a coefficient jumps.
+        corner: Where the payoff's kinks meet.
         dividends: How far they carry the lower end of the reach, and the end of the path.
         texture: Where its own noise has bumps.
     """
@@ -47,6 +48,7 @@ class Terrain(NamedTuple):
     ends: tuple[float, float]
     barriers: Sequence[tuple[float, float, bool]]
     breaks: Sequence[float]
+    corner: float | None
     dividends: tuple[float, float] | None
     texture: Sequence[Zone] = ()
 
@@ -113,6 +115,10 @@ def make_axis(
     # Against the drift, a fixed level is felt only within this distance.
     layer = max(deviation**2 / max(reach.way, 1e-300), _THINNEST_LAYER * deviation)
     walls, singular = [x for x in terrain.breaks if lower < x < upper], [False, False]
+    if terrain.breaks and len(kinks) <= 3:  # A jump of the noise keeps a kink beside it sharp.
+        walls += kinks
+    if terrain.corner is not None and number:  # Integrals along the first axis have a kink there.
+        walls.append(terrain.corner)
     for x, sign, final in terrain.barriers:
         if lower - 0.5 * (low - lower) < x < upper + 0.5 * (upper - high):
             zones.append(Zone(x, x, min(size / 2, 2 * layer)))

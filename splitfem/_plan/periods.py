@@ -13,16 +13,18 @@ from splitfem._arrays import Array
 from splitfem._engine.exponential import CondensedFlow, Exponential, Flow, TensorFlow
 from splitfem._engine.grid import Grid
 from splitfem._engine.march import LinearisedStep
-from splitfem._engine.splitting import SplitStep, split
+from splitfem._engine.products import ProductFlow
+from splitfem._engine.splitting import SplitStep, separate_noises, split
 from splitfem._engine.stepping import Stepping
 from splitfem._engine.update import stacked
 from splitfem._engine.watched import Watch, Watched
 from splitfem._errors import InputError
-from splitfem._kernels.compiled import Alternating, Generator
-from splitfem._market.pieces import at, values_of
+from splitfem._kernels.compiled import Alternating, Generator, least_theta
+from splitfem._market.pieces import at
 from splitfem._plan.dates import rights_at
 from splitfem._plan.jumps import jump_generator
 from splitfem._plan.level import Level
+from splitfem._plan.methods import first_steps
 from splitfem._protocols.market import Market
 from splitfem._time.schemes import find_scheme
 
@@ -40,20 +42,8 @@ _KEPT_FLOWS = 4
 # Step j ends at a time that grows like j to this power. A kink spreads with the square root of the
 # time since it began, and a free boundary a little faster.
 _GRADING = 2.5
-# At a free boundary the cells leave the more irregular error, so they get most of the work.
-_STEPS_PER_FINENESS = 1.0
 # While a frame rests, the paths cross a dozen deviations, each of which needs its steps.
 _STEPS_IN_PASSING = 4
-
-
-def first_steps(plan: "Plan") -> int:
-    """The steps over the whole maturity before any halving."""
-    count = min(5 * (1e-5 / plan.accuracy) ** 0.2, 30 / len(plan.layout.axes) ** 1.5)
-    if plan.schedule.exercise:
-        count = _STEPS_PER_FINENESS * plan.layout.axes[0].fineness
-    if (jumps := plan.dynamics.jumps) is not None:  # They are explicit: at most one in a step.
-        count = max(count, 2 * max(values_of(jumps.intensity)) * plan.schedule.maturity)
-    return math.ceil(count)
 
 
 class Periods:
@@ -130,13 +120,20 @@ class Periods:
                 self._flows[key] = [TensorFlow(grid, part) for part in others]
                 self._flows[key].append(TensorFlow(grid, last, jumps))
             else:
-                rows = self._terms.on(grid, self._generator, np.array([time]))[0]
-                make, size = self._make_flow or CondensedFlow, self._schedule.size
-                self._flows[key] = [
-                    make(grid, self._generator, part, self._level.krylov, size)
-                    for part in self._parts(grid, rows, watch, rate)
-                ]
+                apart = self._scheme is not None
+                rows = self._terms.on(grid, self._generator, np.array([time]), apart=apart)[0]
+                self._flows[key] = self._whole_flows(self._parts(grid, rows, watch, rate))
         return self._flows[key]
+
+    def _whole_flows(self, parts: Sequence[Array]) -> list[Flow]:
+        grid, keys = self._grid, (self._level.krylov, self._schedule.size)
+        if self._plan.method != "products":
+            make = self._make_flow or CondensedFlow
+            return [make(grid, self._generator, part, *keys) for part in parts]
+        if len(parts) == 2 and (noises := separate_noises(grid, parts[1])) is not None:
+            parts[0][0] += parts[1][0]  # The discount couples the axes, so it goes with the drift.
+            return [ProductFlow(grid, self._generator, parts[0], *keys), TensorFlow(grid, noises)]
+        return [ProductFlow(grid, self._generator, part, *keys) for part in parts]
 
     def _parts(self, grid: Grid, rows: Array, watch: Watch, rate: float) -> Sequence[Array]:
         rows[0] += rate
@@ -167,6 +164,7 @@ class Periods:
                     else _alive(np.ascontiguousarray(income[:, watch.states]), watch),
                     None if obstacles is None else self._own_obstacles(obstacles, watch),
                     slack,
+                    first == 0 and grid.dimension > 1 and len(times) > 2,
                 )
                 for watch in watches
             ]
@@ -232,7 +230,9 @@ class Periods:
 
     @cached_property
     def _kernel(self) -> Alternating:
-        return self._grid.stepper(self._generator, self._jumps)
+        kernel = self._grid.stepper(self._generator, self._jumps)
+        kernel.theta = least_theta(self._grid.dimension, self._terms.coupling)
+        return kernel
 
     def _times(self, stops: Sequence[float]) -> Array:
         """Falling times that include the stops, with steps that start small."""

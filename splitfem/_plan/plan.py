@@ -18,14 +18,11 @@ from splitfem._plan.chart import Chart
 from splitfem._plan.dates import dates
 from splitfem._plan.layout import Layout, lay_out
 from splitfem._plan.level import Level
+from splitfem._plan.methods import choose_method
 from splitfem._plan.periods import FlowMaker, Periods
 from splitfem._plan.terms import Terms
 from splitfem._protocols.dynamics import Dynamics
 from splitfem._protocols.schedule import Schedule
-
-# By the number of axes: the most changes of the coefficients for which a factorisation after each
-# is cheaper than time steps. With more axes it never is.
-_MOST_REGIMES = {1: 60, 2: 12}
 
 
 class Plan:
@@ -33,10 +30,11 @@ class Plan:
     Args:
         accuracy: The error wanted, relative to the contract's size. It sets the coarsest level.
         tail: The probability with which paths may reach a cut-off of that level.
-        flows: `tensor` or `condensed` is taken wherever it is possible, and `auto` where it pays.
+        flows: A method that is taken wherever it is possible, or `auto` for the cheapest.
+        split: Whether levels will ask for a splitting scheme.
 
     Attributes:
-        method: `tensor` and `condensed` take exponentials between dates, and `lines` time steps.
+        method: `lines` takes time steps between dates, and the others exponentials.
     """
 
     def __init__(
@@ -47,10 +45,11 @@ class Plan:
         *,
         tail: float | None = None,
         flows: str = "auto",
+        split: bool = False,
         _like: tuple[Layout, Chart] | None = None,
     ) -> None:
         self.dynamics, self.schedule, self.accuracy = dynamics, schedule, accuracy
-        self._flows = flows
+        self._flows, self._split = flows, split
         if _like is None:
             layout = lay_out(dynamics, schedule, accuracy, tail or accuracy / 10)
             _like = layout, layout.chart
@@ -59,7 +58,7 @@ class Plan:
             self.schedule = schedule = replace(schedule, barriers=self.layout.barriers)
         self.terms = Terms(self.layout, self.chart, dynamics, schedule.maturity)
         self.dates = dates(schedule, dynamics, self.chart)
-        self.method = self._method()
+        self.method = choose_method(self, flows, split=split)
 
     def with_parameters(self, dynamics: Dynamics, schedule: Schedule | None = None) -> "Plan":
         """The same mesh for other parameters, so that prices depend on them smoothly."""
@@ -73,7 +72,8 @@ class Plan:
             dynamics,
             schedule or self.schedule,
             self.accuracy,
-            flows=self._flows,
+            flows=self.method if self.method in ("lines", "condensed") else self._flows,
+            split=self._split,
             _like=(self.layout, chart),
         )
 
@@ -161,28 +161,3 @@ class Plan:
         time = np.array(SOME_TIME * self.schedule.maturity)
         covariance = plain.coefficients(dynamics, time, list(np.zeros(d)))[1]
         return np.sqrt([covariance[i][i] for i in range(d)])
-
-    def _method(self) -> str:
-        terms, d = self.terms, len(self.layout.axes)
-        if self.schedule.exercise or self.schedule.income or self.layout.rests:
-            return "lines"
-        if terms.regimes is None or not self._rebates_fit_exponentials():
-            return "lines"
-        if self.dynamics.jumps is not None:  # Their generator is dense along the first axis.
-            return "tensor" if d == 1 and not any(self.layout.breaks) else "lines"
-        if self._flows == "condensed":
-            return "condensed"
-        # A single axis is a narrow band, whose factorisation is cheaper still.
-        wanted = self._flows == "tensor" if d == 1 else not self.schedule.barriers
-        if wanted and terms.separable and not any(self.layout.breaks):
-            return "tensor"
-        return "condensed" if terms.regimes[-1] < _MOST_REGIMES.get(d, 0) else "lines"
-
-    def _rebates_fit_exponentials(self) -> bool:
-        """A rebate is not discounted, so the rate stays in the flow and must be piecewise flat."""
-        if not any(barrier.rebate for barrier in self.schedule.barriers):
-            return True
-        knots = np.array(self.terms.knots)
-        inside = knots[:-1] + SOME_TIME * np.diff(knots)
-        straight = np.interp(inside, knots, self.terms.log_discounts(knots))
-        return bool(np.abs(straight - self.terms.log_discounts(inside)).max() < 1e-13)

@@ -32,6 +32,7 @@ class Terms:
     Attributes:
         regimes: For each piece between `knots` a number, which pieces with equal coefficients share
             with their neighbours; or None if the coefficients change within a piece.
+        coupling: The largest eigenvalue that the correlation matrix may have.
         separable: Whether the generator is a sum over the axes.
     """
 
@@ -67,18 +68,35 @@ class Terms:
                 self.regimes = [0, *changed.any(axis=1).cumsum().tolist()]
         self.constant = self.regimes is not None and not self.regimes[-1]
         present = [(np.abs(rows[:, k]) > noise[k]).any() for k in range(1 + 2 * d, len(units))]
+        self.coupling = _coupling(rows, d) if d > 2 else float(d)
         self.pairs = [pair for pair, there in zip(self.pairs, present, strict=True) if there]
+        self._closed = [axis.bounded for axis in layout.axes]
+        for number in range(d if d > 1 else 0):
+            # An end that kept its noise on a part of its face only would be unstable.
+            faces = rows[:, 1 + number].take([0, -1], axis=1 + number).swapaxes(0, 1 + number)
+            extremes = zip(
+                faces.reshape(2, -1).min(axis=1),
+                faces.reshape(2, -1).max(axis=1),
+                self._closed[number],
+                strict=True,
+            )
+            lower, upper = (
+                bound or not high - low <= 0.4 * abs(high + low) for low, high, bound in extremes
+            )
+            self._closed[number] = lower, upper
         self.separable = not self.pairs and (d == 1 or _separates(rows, noise, d))
 
-    def on(self, grid: Grid, generator: Generator, times: Array) -> Array:
-        """The rows as [time, row, node]. If they are the same at all times, there is one."""
+    def on(self, grid: Grid, generator: Generator, times: Array, *, apart: bool = False) -> Array:
+        """The rows as [time, row, node]. If they are the same at all times, there is one.
+
+        If the drift and the diffusion will run `apart`, no drift makes up for an open end.
+        """
         t = (times[:1] if self.constant else times).reshape(-1, *[1] * grid.dimension)
         rows = self._across_breaks(grid, t, grid.coordinates, 0).reshape(
             -1, 1 + 2 * grid.dimension + len(self.pairs), grid.size
         )
-        generator.close_ends(
-            rows, self._chart.logarithmic, [axis.bounded for axis in self._layout.axes]
-        )
+        closed = [(True, True)] * grid.dimension if apart else self._closed
+        generator.close_ends(rows, self._chart.logarithmic, closed, True)
         if not math.isfinite(rows.sum()):
             self._refuse(grid, t.ravel(), rows)
         return rows
@@ -97,7 +115,7 @@ class Terms:
             rows = np.ascontiguousarray(rows)
             rows[0, 0] -= shared
             Generator([line], []).close_ends(
-                rows, [self._chart.logarithmic[axis]], [self._layout.axes[axis].bounded]
+                rows, [self._chart.logarithmic[axis]], [self._closed[axis]], True
             )
             result.append(rows[0])
         return result
@@ -108,7 +126,7 @@ class Terms:
         return np.zeros(len(times)) if function is None else function(times)
 
     def _rows(self, t: Array, y: Coordinates, shape: Sequence[int]) -> Array:
-        drift, covariance, rate = self._chart.coefficients(self._dynamics, t, y)
+        drift, covariance, rate = self._chart.coefficients(self._dynamics, t, y, growths=True)
         d = len(drift)
         entries: list[Any] = [rate, *drift, *(covariance[i][i] for i in range(d))]
         entries += [covariance[i][j] for i, j in self.pairs]
@@ -167,3 +185,14 @@ def _separates(rows: Array, noise: Array, d: int) -> bool:
         if (np.abs(steps - on_axis) > noise[0].max()).any():
             return False
     return True
+
+
+def _coupling(rows: Array, d: int) -> float:
+    """With a margin for what lies between the probes."""
+    sizes = np.sqrt(2 * rows[:, 1 + d : 1 + 2 * d])
+    matrices = np.ones((*rows[:, 0].shape, 1, 1)) * np.eye(d)
+    for row, (i, j) in enumerate(combinations(range(d), 2), start=1 + 2 * d):
+        matrices[..., j, i] = np.nan_to_num(
+            rows[:, row] / (sizes[:, i] * sizes[:, j]), posinf=0, neginf=0
+        )
+    return min(1.1 * float(np.linalg.eigvalsh(matrices).max()), d)

@@ -117,9 +117,11 @@ class Book:
             short = dict.fromkeys(
                 [q.name for q, fine in zip(task.quantities, ok, strict=True) if not fine]
             )
-            if not ok[0] and isinstance(contract, BuiltInContract):
+            value[0] = task.within_rights(value[0])
+            if (not ok[0] or value[0] < 0) and isinstance(contract, BuiltInContract):
                 least, most = map(float, contract._bounds(today))
-                value[0], error[0] = _within(least, most, value[0], error[0], tolerance)
+                value[0], closer = _within(least, most, value[0], error[0], tolerance)
+                error[0] = error[0] if ok[0] else closer
             details = contract._details(value[0]) if isinstance(contract, BuiltInContract) else {}
             if isinstance(contract, BuiltInContract) and (ends := contract._endings(today)):
                 details |= end_probabilities(self.model, ends, self.solver)

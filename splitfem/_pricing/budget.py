@@ -26,6 +26,8 @@ class Demand(NamedTuple):
     def work(self) -> float:
         """Proportional to the running time."""
         d = len(self.shape)
+        if self.method == "products":  # Their number grows with the nodes along an axis.
+            return self.steps * self.unknowns ** (1 + 2 / d)
         power = 1.2 if self.method != "condensed" or d == 1 else 1.2 + 0.2 * d
         return self.steps * self.unknowns**power
 

@@ -101,7 +101,7 @@ def _described(refinement: Refinement, level: Level, demand: Demand, ranks: int)
     return {
         "flows": demand.method,
         "transposed": refinement.task.strip,
-        "scheme": level.scheme,
+        "scheme": "craig-sneyd" if demand.method == "lines" and len(cells) > 1 else level.scheme,
         "degree": max(degrees),
         "degrees": degrees,
         "cells": cells,

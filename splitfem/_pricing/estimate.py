@@ -11,8 +11,8 @@ from splitfem._plan.level import Level
 
 # Relative to a contract's size: what double precision leaves of a price.
 ROUNDING = 1e-12
-# Differences that fall more slowly than this ratio are taken to fall by it.
-_SLOWEST = 0.7
+# Ratios of one difference to that before: a slow fall, and the slowest that is allowed for.
+_SLOW, _SLOWEST = 0.15, 0.7
 # At a free boundary the error has an irregular part, which may be this share of the regular one.
 _IRREGULAR = 0.15
 
@@ -34,8 +34,9 @@ class _Trust(NamedTuple):
     gain: float
 
 
-# Two more degrees gain one to two digits, while halving the cells at a free boundary gains under one.
-_SMOOTH, _FREE_BOUNDARY = _Trust(0.3, 0.8, 0.5, 150.0), _Trust(1.0, 2.0, 1.0, 10.0)
+# Two more degrees gain one to two digits on a smooth solution. Where it is not smooth, a refinement
+# gains less than one, and irregularly.
+_SMOOTH, _CAUTIOUS = _Trust(0.3, 0.8, 0.5, 150.0), _Trust(1.0, 2.0, 1.0, 10.0)
 
 
 class Evidence(NamedTuple):
@@ -47,6 +48,7 @@ class Evidence(NamedTuple):
         since: Levels before and after the refinements that came after those.
         override: A level that the user has chosen, whose values are returned instead.
         free_boundary: Whether the steps meet an obstacle.
+        cautious: Whether to expect no faster convergence than there.
     """
 
     refinements: Sequence[Sequence[tuple[Level, Level]]]
@@ -54,6 +56,7 @@ class Evidence(NamedTuple):
     since: Sequence[tuple[Level, Level]] = ()
     override: Level | None = None
     free_boundary: bool = False
+    cautious: bool = False
 
 
 class Estimate(NamedTuple):
@@ -66,8 +69,10 @@ class Estimate(NamedTuple):
 
 def estimate(evidence: Evidence, measured: Callable[[Level], Array], floor: Array) -> Estimate:
     """`floor` is the error that rounding and the exponentials leave."""
-    trust = _FREE_BOUNDARY if evidence.free_boundary else _SMOOTH
-    values, of_steps = _extrapolated([measured(level) for level in evidence.halvings], trust)
+    trust = _CAUTIOUS if evidence.free_boundary or evidence.cautious else _SMOOTH
+    values, of_steps = _extrapolated(
+        [measured(level) for level in evidence.halvings], evidence.free_boundary
+    )
     of_steps[0] = np.maximum(of_steps[0], measured(evidence.halvings[-1])[-1])
     for before, after in evidence.since:
         values = values + measured(after) - measured(before)
@@ -75,13 +80,23 @@ def estimate(evidence: Evidence, measured: Callable[[Level], Array], floor: Arra
     parts[-1] = of_steps
     for axis, pairs in enumerate(evidence.refinements):
         if pairs:
-            differences = [measured(after) - measured(before) for before, after in pairs[-2:]]
-            parts[axis] = _remaining([_size(each, trust) for each in differences], trust)
+            differences = [measured(after) - measured(before) for before, after in pairs[-3:]]
+            parts[axis] = _of_axis(differences, trust)
     values, errors = values[:-3], parts.sum(axis=0) + floor
     if evidence.override is None:
         return Estimate(values, parts, errors)
     chosen = measured(evidence.override)[:-3]
     return Estimate(chosen, parts, errors + np.abs(chosen - values))
+
+
+def _of_axis(differences: Sequence[Array], trust: _Trust) -> Array:
+    """Differences that have fallen slowly once show a solution that is not smooth."""
+    sizes = [_size(each, trust) for each in differences]
+    error = _remaining(sizes[-2:], trust)
+    if len(sizes) < 3:
+        return error
+    cautious = _remaining([_size(each, _CAUTIOUS) for each in differences[-2:]], _CAUTIOUS)
+    return np.where(sizes[1] > _SLOW * sizes[0], cautious, error)
 
 
 def _size(difference: Array, trust: _Trust) -> Array:
@@ -100,14 +115,15 @@ def _remaining(differences: Sequence[Array], trust: _Trust) -> Array:
     return np.maximum(last * np.maximum(trust.later, 2 * ratio / (1 - ratio)), before / trust.gain)
 
 
-def _extrapolated(values: Sequence[Array], trust: _Trust) -> tuple[Array, Array]:
+def _extrapolated(values: Sequence[Array], free_boundary: bool) -> tuple[Array, Array]:
     """Richardson's extrapolation removes the error of order two, and that of order three if the
     solution is smooth enough to have one."""
     if len(values) == 1:
         return values[0], np.zeros(values[0][:-3].shape)
+    trust = _CAUTIOUS if free_boundary else _SMOOTH
     once = [fine + (fine - coarse) / 3 for coarse, fine in pairwise(values)]
     differences = [_size(fine - coarse, trust) for coarse, fine in pairwise(once)][-2:]
-    if trust is _FREE_BOUNDARY:
+    if free_boundary:
         irregular = _IRREGULAR * np.abs(once[-1] - values[-1])[:-3]
         return once[-1], np.maximum(_remaining(differences, trust), irregular)
     twice = [fine + (fine - coarse) / 7 for coarse, fine in pairwise(once)]

@@ -15,6 +15,8 @@ from splitfem._time.schemes import UNSPLIT
 # Refinements in a row without a better estimate, besides one for each axis, after which no better
 # one is expected.
 _PATIENCE = 4
+# With one axis and no more dates than this, a level costs too little to take any risk for it.
+_FEW_DATES = 12
 
 
 class Outcome(NamedTuple):
@@ -57,7 +59,9 @@ class Refinement:
         self.floor = 0 * self._rounding
         if task.plan is not None:
             self.floor = self._rounding.copy()
-            self.floor[0] += task.krylov * task.sizes * (task.plan.method == "condensed")
+            self.floor[0] += (
+                task.krylov * task.sizes * (task.plan.method in ("condensed", "products"))
+            )
 
     def __iter__(self) -> Iterator[Level]:
         level = yield from self._automatic()
@@ -84,6 +88,13 @@ class Refinement:
         plan, level = self.task.plan, self.task.first_level()
         stepped = plan is not None and plan.method == "lines"
         free = plan is not None and bool(plan.schedule.exercise)
+        cheap = (
+            plan is not None
+            and not stepped
+            and len(level.ranks) == 1
+            and len(plan.dates) <= _FEW_DATES
+        )
+        cautious = cheap or (plan is not None and plan.layout.cornered)
         level = level._replace(halvings=int(stepped))
         refinements: list[list[tuple[Level, Level]]] = [[] for _ in level.ranks]
 
@@ -103,7 +114,7 @@ class Refinement:
         while True:
             yield from self._solved(*steps)
             evidence = Evidence(
-                [tuple(each) for each in refinements], steps, tuple(since), None, free
+                [tuple(each) for each in refinements], steps, tuple(since), None, free, cautious
             )
             outcome, parts = self._judge(evidence)
             if outcome.shortfall <= 1 and not since:

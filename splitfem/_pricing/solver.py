@@ -24,8 +24,11 @@ class Solver(Spec):
     scheme: Annotated[str, FOLDED] | None = Field(
         default=None, description="A splitting scheme, or `unsplit`."
     )
-    flows: Annotated[Literal["auto", "tensor", "condensed", "mfn"], FOLDED] = Field(
-        default="auto", description="As in `Flows`, less `rational`. `auto` picks the fastest."
+    flows: Annotated[Literal["auto", "tensor", "condensed", "lines", "products", "mfn"], FOLDED] = (
+        Field(
+            default="auto",
+            description="How to get from date to date. `auto` picks the fastest way.",
+        )
     )
     iterative: bool = Field(
         default=False, description="GMRES on distributed matrices, in place of a factorisation."
@@ -63,5 +66,5 @@ class Solver(Spec):
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.scheme is not None and self.scheme not in scheme_names():
             yield "scheme", f"{self.scheme!r} is unknown; {suggestion(self.scheme, scheme_names())}"
-        if self.iterative and self.flows in ("tensor", "condensed"):
+        if self.iterative and self.flows not in ("auto", "mfn"):
             yield "iterative", f"{self.flows} flows have no iterative solver; choose mfn"

@@ -10,8 +10,10 @@ from splitfem._arrays import Array
 from splitfem._engine.grid import Grid
 from splitfem._errors import InputError, SolverError
 from splitfem._models.model import BuiltInModel
+from splitfem._plan.dates import exercised, rights_at
 from splitfem._plan.level import Level
-from splitfem._plan.periods import FlowMaker, first_steps
+from splitfem._plan.methods import first_steps
+from splitfem._plan.periods import FlowMaker
 from splitfem._plan.plan import Plan
 from splitfem._pricing.budget import Demand
 from splitfem._pricing.greeks import from_solution, quantities
@@ -69,6 +71,18 @@ class Task:
 
     def first_level(self) -> Level:
         return Level((0,) * (len(self.plan.layout.axes) if self.plan else 0), 0, self.krylov)
+
+    def within_rights(self, price: float) -> float:
+        """Extrapolation may carry a price a little past what a right pays today."""
+        schedule = self.schedule
+        if not schedule.exercise or any(time == 0 for time, _ in schedule.events):
+            return price
+        state, scale = self._view.embed(0.0, self.today)
+        values = np.full((schedule.states, 1), price) / scale
+        values = exercised(
+            rights_at(schedule, 0.0), Market(self._view.dynamics, 0.0, state), values
+        )
+        return float((values * scale)[schedule.state, 0])
 
     def demand(self, level: Level) -> Demand:
         plan = self._plan_at(level.cutoff)
@@ -173,7 +187,12 @@ class Task:
         if cutoff not in self._plans:
             flows = "condensed" if self.solver._wants_petsc else self.solver.flows
             self._plans[cutoff] = Plan(
-                self._view.dynamics, self.schedule, self._accuracy, tail=cutoff, flows=flows
+                self._view.dynamics,
+                self.schedule,
+                self._accuracy,
+                tail=cutoff,
+                flows=flows,
+                split=self.solver.scheme not in (None, UNSPLIT),
             )
         return self._plans[cutoff]
 

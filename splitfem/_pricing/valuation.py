@@ -21,8 +21,8 @@ from splitfem._protocols.schedule import Schedule
 # Of the contract's size: values this close to what exercise pays are exercised.
 _IN_CONTACT = 1e-11
 # The nodes around a point among which an edge of the exercise region disturbs it, and the share of
-# the premium's second difference by which it may: an edge off by half a cell costs an eighth.
-_AROUND, _MISPLACED = np.arange(-3, 4)[:, None], 1 / 8
+# the premium's second difference by which it may: twice what half a cell would cost.
+_AROUND, _MISPLACED = np.arange(-3, 4)[:, None], 1 / 4
 # How many of the coarsest cells of degree 1 away the neighbours of a point are read.
 _STRAIGHT_NEIGHBOUR = 4
 

@@ -155,12 +155,18 @@ class Model(Protocol):
     def dynamics(self) -> Dynamics: ...
 
 
+def times(a: Any, b: Any) -> Any:
+    """The product of numbers or arrays, without touching an array for a plain 0.0 or 1.0."""
+    if type(a) is float and (a == 0 or a == 1):
+        return b if a else 0.0
+    if type(b) is float and (b == 0 or b == 1):
+        return a if b else 0.0
+    return a * b
+
+
 def dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
-    """Σ left · right, for numbers and arrays, without touching arrays for a factor of 0 or 1."""
-    total: Any = 0.0
-    for a, b in zip(left, right, strict=True):
-        plain_a, plain_b = isinstance(a, (float, int)), isinstance(b, (float, int))
-        if not ((plain_a and a == 0) or (plain_b and b == 0)):
-            term = b if plain_a and a == 1 else a if plain_b and b == 1 else a * b
-            total = term if isinstance(total, float) and total == 0 else total + term
-    return total
+    total: Any = None
+    for term in map(times, left, right):
+        if type(term) is not float or term:
+            total = term if total is None else total + term
+    return 0.0 if total is None else total
