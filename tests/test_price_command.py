@@ -250,7 +250,7 @@ def test_plots(run):
     status, _, err = run(job, "--greeks", "delta", "--plot", "plots", "--tolerance", 1e-3)
     assert (status, os.listdir("plots")) == (0, ["x_call.png"])
     assert Path("plots/x_call.png").read_bytes().startswith(b"\x89PNG")
-    assert err.startswith("note: -knocked: no plot")
+    assert "note: -knocked: no plot" in err  # A slow machine reports its progress first.
 
 
 def test_plot_names_are_safe_and_distinct():
