@@ -10,7 +10,7 @@ from dataclasses import is_dataclass
 from datetime import date
 from functools import cache
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import (
@@ -55,6 +55,12 @@ LISTED = BeforeValidator(_as_sequence)
 _DATED = WrapValidator(checked_time)
 _AS_IT_IS = PlainSerializer(lambda value: value)  # A contract may hold a date for a time.
 
+# A time is a float once it is checked, and may be given as any kind of date.
+if TYPE_CHECKING:
+    type When = float | Any
+else:
+    When = float
+
 # The bounds are far outside any market. They catch slips such as 5 for 5%, and keep floats finite.
 Number = Annotated[float, Field(ge=-1e15, le=1e15), NUMERIC]
 Amount = Annotated[float, Field(ge=0, le=1e15), NUMERIC]
@@ -63,15 +69,15 @@ Rate = Annotated[float, Field(ge=-1, le=2), NUMERIC]
 Volatility = Annotated[float, Field(ge=0, le=10), NUMERIC]
 Reversion = Annotated[float, Field(ge=-2, le=1000), NUMERIC]
 Correlation = Annotated[float, Field(ge=-1, le=1), NUMERIC]
-Time = Annotated[float, Field(ge=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
-Maturity = Annotated[float, Field(gt=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
+Time = Annotated[When, Field(ge=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
+Maturity = Annotated[When, Field(gt=0, le=200), NUMERIC, _DATED, _AS_IT_IS]
 TimeOrPast = Annotated[
-    float, Field(ge=-200, le=200), NUMERIC, WrapValidator(checked_time_or_past), _AS_IT_IS
+    When, Field(ge=-200, le=200), NUMERIC, WrapValidator(checked_time_or_past), _AS_IT_IS
 ]
 Count = Annotated[int, Field(ge=1), NUMERIC]
 
 type Numbers = float | Sequence[float] | Array
-type Pairs = Sequence[Sequence[float]] | Array
+type Pairs = Sequence[Sequence[When]] | Array
 
 
 def stored_as(kind: Any) -> GetPydanticSchema:

@@ -33,7 +33,7 @@ _NO_TIMES = ("id", "issue_date")
 # Keys that describe the market or the holding, and change no price.
 NO_TERMS = ("quote", "bid", "ask", "quote_weight", "quantity")
 
-type Times = Sequence[float] | Array
+type Times = Sequence[float] | Array | list[Any] | tuple[Any, ...]  # The last two may hold dates.
 
 
 def style_or_times(*styles: str, past: bool = False) -> Any:

@@ -144,11 +144,12 @@ def _identity(book: Book) -> dict[str, str]:
     }
 
 
-def _stated(spec: Spec) -> dict[str, Any]:
+def _stated(spec: object) -> dict[str, Any]:
     """Without defaults, so that a release with a new key still knows its old jobs.
 
     A quote changes no price, and the first release passed over a book's column of them.
     """
+    assert isinstance(spec, Spec)  # A job has no others.
     kind = {"kind": spec.kind} if isinstance(spec, (BuiltInModel, BuiltInContract)) else {}
     fields = type(spec).model_fields
     return kind | {

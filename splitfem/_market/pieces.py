@@ -17,7 +17,7 @@ class Pieces:
     Call it with a time, or an array of times, for the value then.
     """
 
-    times: Sequence[float]
+    times: Sequence[float | Any]  # A model turns dates into years.
     values: Sequence[float]
 
     def __post_init__(self) -> None:

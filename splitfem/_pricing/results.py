@@ -9,8 +9,8 @@ from splitfem._errors import StackError
 # The results that fit a screen.
 _SHOWN = 20
 
-# One number, or one for each asset or factor.
-type Greek = float | tuple[float, ...]
+# A float, or a tuple with one for each asset or factor. A union would make every use a type error.
+type Greek = Any
 
 
 class AccuracyWarning(UserWarning):
@@ -31,8 +31,9 @@ class Result:
     """
 
     id: str | None
-    price: float | None
-    error_estimate: float | None
+    # Any stands for None, which only a list's results have, so that not every use needs a check.
+    price: float | Any
+    error_estimate: float | Any
     converged: bool
     tolerance: float
     greeks: Mapping[str, Greek] = field(default_factory=dict)
