@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 INSTALLED_FROM := pyproject.toml constraints.txt setup.py \
 	$(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
 
-.PHONY: cir2 test lint bench
+.PHONY: cir2 test lint bench docs
 
 cir2: .venv/installed
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m splitfem.cir2 $(ARGS)
@@ -23,6 +23,10 @@ bench: .venv/installed-dev
 	$(BIN)/python benchmarks/work_precision.py $(ARGS)
 	$(BIN)/python benchmarks/splitting.py $(ARGS)
 	$(BIN)/python benchmarks/scaling.py
+
+docs: .venv/installed-dev
+	$(BIN)/python -m sphinx --quiet --fail-on-warning $(ARGS) docs build/docs
+	@echo 'The manual is in build/docs/index.html'
 
 # pip comes last, so an environment whose creation failed halfway is made again.
 $(BIN)/pip:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import splitfem
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 SHELL = "import subprocess, sys; sys.exit(subprocess.run(['sh', '-ec', sys.argv[1]]).returncode)"
@@ -64,3 +66,16 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_the_index_lists_every_page():
+    listed = re.findall(r"^\| \[[^]]+\]\(([\w-]+\.md)\)", PAGES["index.md"].read_text(), re.M)
+    assert sorted(listed) == sorted(PAGES.keys() - {"README.md", "index.md"})
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_has_every_public_name(python, tmp_path):
+    run = python("-m", "sphinx", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)
+    assert run.returncode == 0, run.stderr
+    reference = (tmp_path / "reference.html").read_text()
+    assert [name for name in splitfem.__all__ if f'id="splitfem.{name}"' not in reference] == []

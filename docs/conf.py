@@ -1,0 +1,89 @@
+"""How `make docs` turns these pages into a site, while they stay plain Markdown."""
+
+import inspect
+import re
+from itertools import groupby
+
+import splitfem
+
+project = "splitfem"
+release = splitfem.__version__
+html_title = "splitfem"
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+napoleon_custom_sections = [("Keys", "params_style")]
+napoleon_use_ivar = True
+default_role = "literal"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+
+# The sections of the reference, by the package that defines a name.
+SECTIONS = {
+    "Pricing": ["_pricing", "_sensitivities"],
+    "Models": ["_models"],
+    "Contracts": ["_contracts"],
+    "Market data and files": ["_market", "_files"],
+    "Fitting": ["_fitting"],
+    "Your own model or contract": ["_protocols"],
+    "The general solver": ["_driver", "_equation", "_meshes", "_time"],
+    "Errors": ["_errors"],
+}
+
+
+def navigation(index: str) -> str:
+    """The sidebar has the sections of the index, with the pages that start its tables' rows."""
+    trees = []
+    for section in index.split("\n## ")[1:]:
+        if pages := re.findall(r"^\| \[[^]]+\]\(([\w-]+)\.md\)", section, re.MULTILINE):
+            caption = section.partition("\n")[0]
+            trees += ["", "```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"]
+    return "\n".join(trees)
+
+
+def section_of(name: str) -> int:
+    package = getattr(splitfem, name).__module__.split(".")[1]
+    return [package in packages for packages in SECTIONS.values()].index(True)
+
+
+def reference() -> str:
+    parts = []
+    for section, names in groupby(sorted(splitfem.__all__, key=section_of), section_of):
+        parts += ["", f"## {list(SECTIONS)[section]}", "```{eval-rst}"]
+        for name in sorted(names, key=str.swapcase):  # Functions come first.
+            if inspect.isclass(getattr(splitfem, name)):
+                parts += [f".. autoclass:: splitfem.{name}", "   :members:"]
+                parts += ["   :special-members: __call__", "   :exclude-members: model_config", ""]
+            else:
+                parts += [f".. autofunction:: splitfem.{name}", ""]
+        parts.append("```")
+    return "\n".join(parts)
+
+
+def complete(app, page, source):
+    if page == "index":
+        source[0] += navigation(source[0])
+    elif page == "reference":
+        source[0] += reference()
+
+
+def signature(app, what, name, thing, options, arguments, returns):
+    """Models and contracts take `**keys`, which would tell a reader nothing."""
+    if what == "class" and hasattr(thing, "model_fields"):
+        required = [key for key, field in thing.model_fields.items() if field.is_required()]
+        return f"({', '.join(['*', *required, '...'])})", None
+    return None
+
+
+def as_plain_text(app, what, name, thing, options, lines):
+    """Docstrings are written for `help`, so bars and stars in them are mathematics."""
+    lines[:] = [re.sub(r"(`[^`]*`)|([|*])", lambda m: m[1] or f"\\{m[2]}", line) for line in lines]
+
+
+def setup(app):
+    app.connect("source-read", complete)
+    app.connect("autodoc-process-signature", signature)
+    app.connect("autodoc-process-docstring", as_plain_text, priority=400)
