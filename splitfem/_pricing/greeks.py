@@ -103,7 +103,7 @@ def from_solution(quantity: Quantity, local: Local, states: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Stated:
+class Stated:
     stated: Dynamics
 
     def dynamics(self) -> Dynamics:
@@ -128,7 +128,7 @@ def _vega_bumps(dynamics: Dynamics) -> list[Bump]:
                 rows[delta.axis] = [(1 + change / volatility) * each for each in rows[delta.axis]]
                 return rows
 
-            return _Stated(replace(dynamics, diffusion=diffusion))
+            return Stated(replace(dynamics, diffusion=diffusion))
 
         return Bump(apply, min(VOLATILITY_MOVE, volatility / 10))
 
@@ -158,7 +158,7 @@ def _rho_bump(dynamics: Dynamics) -> Bump:
             return dynamics.bonds(time, x, ends) * np.exp(-change * (ends - time))
 
         changed: dict[str, Any] = {"bonds": bonds} if dynamics.bonds else {}
-        return _Stated(replace(dynamics, drift=drift, log_discount=log_discount, **changed))
+        return Stated(replace(dynamics, drift=drift, log_discount=log_discount, **changed))
 
     return Bump(apply, RATE_MOVE)
 

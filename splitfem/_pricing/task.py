@@ -33,7 +33,8 @@ _SMOOTH_BUMP, _FREE_BOUNDARY_BUMP = 0.02, 0.5
 
 class Task:
     """`accuracy` is the error wanted, relative to the size. Several schedules make a strip.
-    With `all_states`, each state of one schedule is measured, in place of today's alone.
+    With `all_states`, each state of one schedule is measured, in place of today's alone. It
+    keeps the meshes of a task that it is `like`, which differs in the model's parameters.
 
     Measurements have the shape [row, point or payoff]. The quantities come first, then the prices
     at two neighbours, and last a doubt: an error of the price that levels may not show.
@@ -49,6 +50,7 @@ class Task:
         accuracy: float,
         *,
         all_states: bool = False,
+        like: "Task | None" = None,
     ) -> None:
         self.model, self.dynamics, self.solver = model, dynamics, solver
         self.strip, self.sizes = len(schedules) > 1, np.array([each.size for each in schedules])
@@ -67,7 +69,26 @@ class Task:
         self._accuracy = min(max(accuracy, FINEST), COARSEST)
         # Greeks come from differences of solves, or of their values.
         self.krylov = max(min(self._accuracy / 30, 1e-5) / (100 if greeks else 1), 1e-13)
-        self.plan = self._affordable_plan() if self.schedule.maturity > 0 else None
+        self._like = like if like is not None and like.plan is not None else None
+        self._stepped = like is not None and like.plan is not None and like.plan.method == "lines"
+        self.plan: Plan | None = None
+        if self.schedule.maturity > 0:
+            self.plan = self._plan_at(None) if self._like else self._affordable_plan()
+
+    def take_steps(self) -> None:
+        """Take time steps even where exponentials would do."""
+        self._stepped = True
+        for plan in self._plans.values():
+            plan.method = "lines"
+
+    def rough(self) -> Array:
+        """The measurement of the cheapest levels, without an estimate."""
+        level = self.first_level()
+        values = self.solve(level, None, lambda _: {})(self.today)
+        if self.plan is None or self.plan.method != "lines":
+            return values
+        finer = self.solve(level._replace(halvings=1), None, lambda _: {})(self.today)
+        return finer + (finer - values) / 3
 
     def first_level(self) -> Level:
         return Level((0,) * (len(self.plan.layout.axes) if self.plan else 0), 0, self.krylov)
@@ -186,14 +207,15 @@ class Task:
     def _plan_at(self, cutoff: float | None) -> Plan:
         if cutoff not in self._plans:
             flows = "condensed" if self.solver._wants_petsc else self.solver.flows
-            self._plans[cutoff] = Plan(
-                self._view.dynamics,
-                self.schedule,
-                self._accuracy,
-                tail=cutoff,
-                flows=flows,
-                split=self.solver.scheme not in (None, UNSPLIT),
+            stated = self._view.dynamics, self.schedule
+            split = self.solver.scheme not in (None, UNSPLIT)
+            self._plans[cutoff] = (
+                self._like._plan_at(cutoff).with_parameters(*stated)
+                if self._like
+                else Plan(*stated, self._accuracy, tail=cutoff, flows=flows, split=split)
             )
+            if self._stepped:
+                self.take_steps()
         return self._plans[cutoff]
 
     def _affordable_plan(self) -> Plan:
