@@ -4,7 +4,7 @@ Both forms replace the fixings still to come by their forwards. What is left mov
 so a fixing is no event, and the payoff's kink stays where it is.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -143,19 +143,19 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
     """Večeř's reduction: counted in shares, the value does not depend on the spot.
 
     With M the spot over its forward, U = (strike − what is fixed) / M is a martingale under the
-    measure of M, less the fixings. U less the forward of those to come has no steps. Only jumps
-    keep U itself, since they multiply it.
+    measure of M, less the fixings. U less the forward of those to come has no steps. A jump
+    multiplies U, so its centre must stand still for a while: a continuous average keeps U itself.
     """
     spot, start, jumps = dynamics._spots[0], forwards.spot, dynamics.jumps
     assert isinstance(spot, int)
     others = [axis for axis in range(len(dynamics.state)) if axis != spot]
-    names = list(dynamics.state)
+    names, drifting = list(dynamics.state), jumps is not None and average.times is None
 
     def full(y: Coordinates) -> list[Any]:
         return [*y[1 : 1 + spot], start, *y[1 + spot :]]
 
     def owed(t: Any, y: Coordinates) -> Any:
-        return y[0] if jumps else y[0] + start * forwards.to_come(t)
+        return y[0] if drifting else y[0] + start * forwards.to_come(t)
 
     def excess(t: Any, y: Coordinates) -> Any:
         """The growth of M, which is none where rates are certain."""
@@ -164,7 +164,7 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
 
     def drift(t: Any, y: Coordinates) -> list[Any]:
         own = dot([-excess(t, y)], [owed(t, y)])
-        if jumps and average.times is None:
+        if drifting:
             own = own - start * forwards.unit(t) * forwards.fixing_rate(t)
         if not others:
             return [own]
@@ -182,15 +182,13 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
     def embed(t: float, x: Coordinates) -> tuple[Coordinates, Any]:
         shares = x[spot] / (start * forwards.unit(t))
         y = (average.strike - forwards.fixed_by(t) * x[spot]) / shares
-        if not jumps:
+        if not drifting:
             y = y - start * (forwards.total - forwards.fixed_by(t))
-        else:  # Less a fixing of today.
-            y = y - start * (forwards.total - forwards.to_come(0.0))
         return [y, *(x[axis] for axis in others)], shares
 
-    def less(amount: float) -> Callable[[Any], Any]:
-        return lambda y: y - amount
-
+    centre: float | Pieces = 0.0
+    if jumps is not None and (times := [time for time in average.times or () if time > 0]):
+        centre = Pieces(times=times, values=(-start * forwards.to_come([0.0, *times])).tolist())
     today = embed(0.0, list(dynamics.state.values()))[0]
     reduced = Dynamics(
         state=dict(zip([SHORTFALL, *(names[i] for i in others)], map(float, today), strict=True)),
@@ -200,17 +198,13 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
         correlation=dynamics.correlation,
         bounds={SHORTFALL: _ANY} | {k: v for k, v in dynamics.bounds.items() if k != names[spot]},
         breakpoints=forwards.breaks,
-        dividends=[
-            (time, less(average.weight * start * forwards.unit(time + SAME_DATE)))
-            for time in (average.times or () if jumps else ())
-        ],
-        jumps=jumps and _mirrored(jumps),
+        jumps=jumps and _mirrored(jumps, centre),
         log_discount=dynamics.log_discount,
     )
     return Restated(reduced, embed)
 
 
-def _mirrored(jumps: Jumps) -> Jumps:
+def _mirrored(jumps: Jumps, centre: float | Pieces) -> Jumps:
     """Those of one over the spot, under the spot's own measure."""
     mean, old = 1 + jumps._mean_change, jumps.intensity
     rates = [mean * rate for rate in values_of(old)]
@@ -218,6 +212,7 @@ def _mirrored(jumps: Jumps) -> Jumps:
         intensity=Pieces(times=old.times, values=rates) if isinstance(old, Pieces) else rates[0],
         density=lambda size: jumps.density(-size) * np.exp(-size) / mean,
         panels=[-size for size in reversed(jumps.panels)],
+        _centre=centre,
     )
 
 

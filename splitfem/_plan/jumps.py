@@ -35,14 +35,16 @@ def widen_by_jumps(reach: Reach, jumps: Jumps, scale: Scale, maturity: float, ta
         tilted = probabilities * np.exp(sizes * (side > 0))
         moments = count * (np.expm1(np.outer(powers, side * sizes).clip(None, 600)) @ tilted)
         distances.append(max(float(((moments - math.log(tail)) / powers).min()), 0.0))
+    centres = np.reshape(values_of(jumps._centre), (-1, 1, 1))
+    ends = scale.variable(0.0, np.array([[reach.lower], [reach.upper]]))
+    landed = centres + (ends - centres) * np.exp(np.minimum(distances, 40) * [-1, 1])
     reach.lower, reach.upper = (
-        float(scale.coordinate(0.0, scale.variable(0.0, end) * math.exp(min(distance, 40) * side)))
-        for end, distance, side in zip((reach.lower, reach.upper), distances, (-1, 1), strict=True)
+        float(scale.coordinate(0.0, x)) for x in (landed.min(), landed.max())
     )
     reach.leap = math.sqrt(max(count, 1.0)) * usual
 
 
-def jump_generator(jumps: Jumps, layout: "Layout", line: Line) -> Array:
+def jump_generator(jumps: Jumps, layout: "Layout", line: Line, centre: float = 0.0) -> Array:
     """The matrix of u ↦ E u(S e^J) − u(S) on the nodes.
 
     The integral is cut at every edge, so it is exact for the polynomials. Past the upper end the
@@ -60,13 +62,15 @@ def jump_generator(jumps: Jumps, layout: "Layout", line: Line) -> Array:
     matrix = np.zeros((1, line.size, line.size))
     batch = max(1, _BATCH // ((len(edges) + len(panels)) * len(points)))
     for first in range(0, line.size, batch):
-        own = spots[first : first + batch, None]
-        cuts = np.nan_to_num(np.log(edges / own), nan=panels[0]).clip(panels[0], panels[-1])
+        own = spots[first : first + batch, None] - centre
+        cuts = np.nan_to_num(np.log((edges - centre) / own), nan=panels[0]).clip(
+            panels[0], panels[-1]
+        )
         cuts = np.sort(np.hstack([cuts, np.tile(panels, (len(own), 1))]), axis=1)
         rows, pieces = np.nonzero(np.diff(cuts, axis=1))
         widths = (cuts[rows, pieces + 1] - cuts[rows, pieces])[:, None]
         sizes = cuts[rows, pieces][:, None] + widths * points
-        landed = own[rows] * np.exp(sizes)
+        landed = centre + own[rows] * np.exp(sizes)
         chances = jumps.density(sizes) * widths * weights * np.maximum(landed / top, 1.0)
         rays = (first + rows).astype(np.intc).repeat(len(points))
         stencil = line.stencil(_past_barriers(scale.coordinate(0.0, landed.ravel()), layout))

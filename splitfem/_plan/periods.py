@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -54,6 +54,9 @@ class Periods:
         self._scheme = find_scheme(level.scheme)
         self._rebated = any(barrier.rebate for barrier in plan.schedule.barriers)
         self._flows: dict[object, list[Flow]] = {}
+        self._jumps: dict[float, Array] = {}
+        self._kernels: dict[float, Alternating] = {}
+        self.node_steps = _RUN
         self._known_watches: dict[tuple[int, ...], list[Watch]] = {}
 
     def steps(self, start: float, end: float) -> Iterator[LinearisedStep]:
@@ -116,7 +119,7 @@ class Periods:
                 by_axis = [self._parts(Grid([line]), rows, watch, rate) for line, rows in axes]
                 *others, last = zip(*by_axis, strict=True)
                 rates = self._intensities(np.array([time]), watch)
-                jumps = None if rates is None else rates.T * self._jumps
+                jumps = None if rates is None else rates.T * self._jumps_at(time)
                 self._flows[key] = [TensorFlow(grid, part) for part in others]
                 self._flows[key].append(TensorFlow(grid, last, jumps))
             else:
@@ -143,10 +146,15 @@ class Periods:
 
     def _stepped(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
         grid, times = self._grid, self._times(stops)
-        length = max(1, _RUN // (grid.whole.size * self._schedule.states))
+        length = max(1, self.node_steps // (grid.whole.size * self._schedule.states))
         slack = 1e-5 * self._plan.accuracy * self._schedule.size
-        for first in range(0, len(times) - 1, length):
-            run = times[first : first + length + 1]
+        centres = np.atleast_1d(self._centre((times[1:] + times[:-1]) / 2))
+        firsts = {
+            *range(0, len(times) - 1, length),
+            *(np.flatnonzero(np.diff(centres)) + 1).tolist(),
+        }
+        for first, last in pairwise([*sorted(firsts), len(times) - 1]):
+            run = times[first : last + 1]
             durations = run[:-1] - run[1:]
             rows = self._rows(run, durations)
             obstacles = self._obstacles((stops[0] + stops[-1]) / 2, run[1:])
@@ -154,7 +162,7 @@ class Periods:
             income = self._income(middles)
             yield [
                 Stepping(
-                    self._kernel,
+                    self._kernel_at(middles[0]),
                     run[-1],
                     durations,
                     _alive(rows, watch),
@@ -200,12 +208,16 @@ class Periods:
         rates = np.reshape(at(jumps.intensity, times), (-1, 1))
         return _alive(rates * np.ones(self._grid.size), watch)
 
-    @cached_property
-    def _jumps(self) -> Array | None:
-        plan = self._plan
-        if plan.dynamics.jumps is None:
-            return None
-        return jump_generator(plan.dynamics.jumps, plan.layout, self._grid.lines[0])
+    def _centre(self, time: Any) -> Any:
+        jumps = self._plan.dynamics.jumps
+        return 0.0 if jumps is None else at(jumps._centre, time)
+
+    def _jumps_at(self, time: float) -> Any:
+        plan, centre = self._plan, float(self._centre(time))
+        if plan.dynamics.jumps is not None and centre not in self._jumps:
+            line = self._grid.lines[0]
+            self._jumps = {centre: jump_generator(plan.dynamics.jumps, plan.layout, line, centre)}
+        return self._jumps.get(centre)
 
     def _rows(self, times: Array, durations: Array) -> Array:
         terms = self._terms
@@ -228,11 +240,12 @@ class Periods:
     def _constant_rows(self) -> Array:
         return self._terms.on(self._grid, self._generator, np.array([self._schedule.maturity / 2]))
 
-    @cached_property
-    def _kernel(self) -> Alternating:
-        kernel = self._grid.stepper(self._generator, self._jumps)
-        kernel.theta = least_theta(self._grid.dimension, self._terms.coupling)
-        return kernel
+    def _kernel_at(self, time: float) -> Alternating:
+        if (centre := float(self._centre(time))) not in self._kernels:
+            kernel = self._grid.stepper(self._generator, self._jumps_at(time))
+            kernel.theta = least_theta(self._grid.dimension, self._terms.coupling)
+            self._kernels = {centre: kernel}
+        return self._kernels[centre]
 
     def _times(self, stops: Sequence[float]) -> Array:
         """Falling times that include the stops, with steps that start small."""

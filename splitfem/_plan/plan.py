@@ -111,10 +111,21 @@ class Plan:
         return values
 
     def steps(
-        self, grid: Grid, level: Level, flows: FlowMaker | None = None, states: int | None = None
+        self,
+        grid: Grid,
+        level: Level,
+        flows: FlowMaker | None = None,
+        states: int | None = None,
+        *,
+        singly: bool = False,
     ) -> Iterator[LinearisedStep]:
-        """From just before the maturity back to today. Each is made when its turn comes."""
+        """From just before the maturity back to today. Each is made when its turn comes.
+
+        Time steps come in runs, unless they are wanted `singly`.
+        """
         periods = Periods(self, grid, level, flows)
+        if singly:
+            periods.node_steps = 1
         states = states or self.schedule.states
         for number, date in enumerate(self.dates):
             if number and date.changes_values:

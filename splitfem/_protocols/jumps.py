@@ -1,7 +1,7 @@
 """Random jumps of a spot."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class Jumps:
     intensity: float | Pieces
     density: Callable[[Array], Any]
     panels: Sequence[float]
+    # What is multiplied is the distance from this point, as for the variable of an average.
+    _centre: float | Pieces = field(default=0.0, repr=False)
 
     @cached_property
     def _quadrature(self) -> tuple[Array, Array]:
