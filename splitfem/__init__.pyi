@@ -34,6 +34,13 @@ from splitfem._files.readers import read_curve as read_curve
 from splitfem._files.readers import read_dividends as read_dividends
 from splitfem._files.readers import read_implied_vols as read_implied_vols
 from splitfem._files.readers import read_job as read_job
+from splitfem._fitting.calibration import calibrate as calibrate
+from splitfem._fitting.fit import Calibration as Calibration
+from splitfem._fitting.implied_spread import ImpliedSpread as ImpliedSpread
+from splitfem._fitting.implied_spread import implied_spread as implied_spread
+from splitfem._fitting.implied_vol import ImpliedVol as ImpliedVol
+from splitfem._fitting.implied_vol import ImpliedVols as ImpliedVols
+from splitfem._fitting.implied_vol import implied_vol as implied_vol
 from splitfem._market.pieces import Pieces as Pieces
 from splitfem._market.smile_result import SmileFit as SmileFit
 from splitfem._meshes.files import read_mesh as read_mesh

@@ -8,6 +8,9 @@ from splitfem._commands import runner
 
 _COMMANDS = {
     "price": "price the contracts of a job file to a tolerance",
+    "implied-vol": "find the volatilities of quoted options",
+    "implied-spread": "find the spreads of quoted bonds",
+    "calibrate": "fit a model's parameters to quotes",
     "doctor": "report the installed stack and try a tiny solve",
 }
 
@@ -20,7 +23,7 @@ def _dispatch() -> int | None:
     meanings = "; ".join(f"{name}: {meaning}" for name, meaning in _COMMANDS.items())
     parser.add_argument("command", choices=_COMMANDS, help=meanings)
     command = parser.parse_args(sys.argv[1:2]).command
-    return import_module(f"splitfem._commands.{command}").main(sys.argv[2:])
+    return import_module(f"splitfem._commands.{command.replace('-', '_')}").main(sys.argv[2:])
 
 
 def main() -> None:

@@ -48,6 +48,11 @@ def parser() -> runner.Parser:
         help="auto (the default), tensor, condensed, lines, products or mfn",
     )
 
+    add_limits(parser)
+    return parser
+
+
+def add_limits(parser: runner.Parser) -> None:
     add = parser.add_argument_group("limits").add_argument
     for key, (unit, meaning) in _LIMITS.items():
         text = f"{meaning} (default: {Solver.model_fields[key].default:,.0f})"
@@ -59,7 +64,10 @@ def parser() -> runner.Parser:
         metavar="MB",
         help="size of an input file (default: %(default)g)",
     )
-    return parser
+
+
+def limits(flags: Namespace) -> dict[str, Any]:
+    return {key: value for key in _LIMITS if (value := getattr(flags, key)) is not None}
 
 
 def solver_settings(flags: Namespace) -> dict[str, Any]:

@@ -14,9 +14,9 @@ _PARTS = {"clean_price": "clean", "accrued_interest": "accrued"}
 def table(results: Sequence[Result]) -> str:
     greeks = [(flat_greeks(each.greeks), flat_greeks(each.greek_errors)) for each in results]
     columns = [
-        _padded(["id", *(printable(each.id or "") for each in results)]),
-        _aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
-        _aligned("error", [_estimate(each.error_estimate) for each in results]),
+        padded(["id", *(printable(each.id or "") for each in results)]),
+        aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
+        aligned("error", [as_estimate(each.error_estimate) for each in results]),
     ]
     details = [flat_greeks(each.details) for each in results]
     if not any(
@@ -26,10 +26,10 @@ def table(results: Sequence[Result]) -> str:
     for name in dict.fromkeys(name for each in details for name in each):
         pairs = zip(details, results, strict=True)
         cells = [rounded(each.get(name), result.error_estimate) for each, result in pairs]
-        columns.append(_aligned(_PARTS.get(name, name), cells))
+        columns.append(aligned(_PARTS.get(name, name), cells))
     for name in dict.fromkeys(name for values, _ in greeks for name in values):
         cells = [rounded(values.get(name), errors.get(name)) for values, errors in greeks]
-        columns.append(_aligned(name, cells))
+        columns.append(aligned(name, cells))
     columns.append(["", *map(_status, results)])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
@@ -46,7 +46,7 @@ def rounded(value: float | None, error: float | None) -> str:
     return f"{value:z.{max(0, -math.floor(math.log10(finest)))}f}"
 
 
-def _estimate(error: float | None) -> str:
+def as_estimate(error: float | None) -> str:
     return "-" if error is None else f"{error:.1e}" if error else "0"
 
 
@@ -54,15 +54,15 @@ def _status(result: Result) -> str:
     return "" if result.converged else "FAILED" if result.price is None else "NOT CONVERGED"
 
 
-def _aligned(heading: str, cells: list[str]) -> list[str]:
+def aligned(heading: str, cells: list[str]) -> list[str]:
     """Lined up at the decimal point."""
     wholes = [len(cell.partition(".")[0]) for cell in cells]
     widest = max(wholes, default=0)
     lined = [" " * (widest - whole) + cell for whole, cell in zip(wholes, cells, strict=True)]
-    return _padded([heading, *lined])
+    return padded([heading, *lined])
 
 
-def _padded(cells: list[str]) -> list[str]:
+def padded(cells: list[str]) -> list[str]:
     # Chinese, Japanese and Korean letters take two places on a terminal.
     widths = [sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in cell) for cell in cells]
     widest = max(widths)

@@ -32,12 +32,12 @@ def as_json(book: Book, results: Sequence[Result]) -> str:
     if fits := [each.record() for each in fits_of(book)]:
         head["fits"] = fits
     rows = [
-        _json(vars(result) | {"contract": _keys(contract)} | overrides)
+        json_text(vars(result) | {"contract": _keys(contract)} | overrides)
         for result, contract, overrides in zip(
             results, book.contracts, overrides_of(book), strict=True
         )
     ]
-    parts = [f"{_json(name)}: {_json(value)}" for name, value in head.items()]
+    parts = [f"{json_text(name)}: {json_text(value)}" for name, value in head.items()]
     parts.append('"results": [' + ",".join(f"\n  {row}" for row in rows) + "\n ]")
     return "{" + ",\n ".join(parts) + "}"
 
@@ -45,16 +45,18 @@ def as_json(book: Book, results: Sequence[Result]) -> str:
 def as_csv(book: Book, results: Sequence[Result]) -> str:
     columns = flat_columns(results)
     columns["format_version"] = [VERSION] * len(results)
-    columns["contract"] = [_json(_keys(contract)) for contract in book.contracts]
+    columns["contract"] = [json_text(_keys(contract)) for contract in book.contracts]
     if any(overrides := overrides_of(book)):
-        columns["overrides"] = [_json(each["overrides"]) if each else None for each in overrides]
+        columns["overrides"] = [
+            json_text(each["overrides"]) if each else None for each in overrides
+        ]
     # Only the first row has these, or a long curve would be repeated for every contract.
     for name, value in _provenance(book).items():
-        columns[name] = [None if place else _json(value) for place in range(len(results))]
+        columns[name] = [None if place else json_text(value) for place in range(len(results))]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)
-    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    writer.writerows(map(csv_cell, row) for row in zip(*columns.values(), strict=True))
     # Excel takes a file without the mark for a legacy code page; other readers prefer none.
     return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
 
@@ -65,13 +67,15 @@ _FORMATS: dict[str, Callable[[Book, Sequence[Result]], str]] = {
 }
 
 
-def require_output(path: Path, inputs: Iterable[Path], what: str) -> None:
+def require_output(
+    path: Path, inputs: Iterable[Path], what: str, suffixes: Sequence[str] = tuple(_FORMATS)
+) -> None:
     """Refuse now what would fail, or destroy an input, after the solving."""
     try:
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
             raise InputError(f"{what}: {path} is one of the inputs")
-        if path.suffix.lower() not in _FORMATS:
-            raise InputError(f"{what}: the name {path} must end in {' or '.join(_FORMATS)}")
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"{what}: the name {path} must end in {' or '.join(suffixes)}")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"{what}: {path} is read-only")
         require_writable_file(path, what)
@@ -102,7 +106,7 @@ def _keys(spec: object) -> dict[str, Any]:
     return {"kind": spec.kind} | {key: plain(value) for key, value in spec if value is not None}
 
 
-def _json(value: Any) -> str:
+def json_text(value: Any) -> str:
     return json.dumps(_finite(value), allow_nan=False)
 
 
@@ -116,7 +120,7 @@ def _finite(value: Any) -> Any:
     return value
 
 
-def _cell(value: Any) -> Any:
+def csv_cell(value: Any) -> Any:
     if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return "'" + value
     return _finite(value)

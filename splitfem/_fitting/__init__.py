@@ -1,0 +1,1 @@
+"""From quotes to parameters: implied volatilities and spreads, and calibration."""

@@ -1,0 +1,100 @@
+"""Rough prices on meshes that stay as they are, so that they depend smoothly on the parameters."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from splitfem._arrays import Array
+from splitfem._errors import InputError, SolverError
+from splitfem._fitting.unknowns import Unknowns
+from splitfem._pricing.book import Book
+from splitfem._pricing.sharing import dealt
+from splitfem._pricing.solver import Solver
+from splitfem._pricing.task import Task
+from splitfem._protocols.dynamics import Model
+from splitfem._protocols.market import Market
+from splitfem._runtime.parallel import together
+
+# Of a parameter's scale: far above the noise of the exponentials, and still a good derivative.
+_BUMP = 3e-4
+# The exponentials are this much more accurate than a price needs, for the sake of differences.
+_QUIETER = 30
+
+
+class Frozen:
+    """The meshes of the parameters `x`. Each rank keeps its share of the contracts, and all ranks
+    make every call together."""
+
+    def __init__(
+        self, book: Book, unknowns: Unknowns, x: Array, accuracy: float, comm: MPI.Comm
+    ) -> None:
+        self._contracts, self._unknowns, self._comm = book.contracts, unknowns, comm
+        self._solver = Solver(**{key: v for key, v in book.solver if key.startswith("max_")})
+        self._accuracy, self._scales = accuracy, unknowns.scales(x)
+        self._tasks: dict[tuple[int, ...], Task] = {}
+        model = unknowns.model(x)
+        own = dealt(dict(Book(model, book.contracts, self._solver)._groups()), comm.size)[comm.rank]
+        with together(comm):
+            self._tasks = dict(zip(own, self._made(model, own), strict=True))
+            # A parameter at zero may hide that the coefficients depend on the time.
+            for moved in list(self._bumped(x, np.ones(len(x), bool)))[:1]:
+                for group, task in zip(own, self._made(moved[0], own), strict=True):
+                    if task.plan is not None and task.plan.method == "lines":
+                        self._tasks[group].take_steps()
+
+    def prices(self, x: Array) -> Array:
+        """NaN where the model refuses these parameters, or a solve fails."""
+        with self._shared(len(self._contracts)) as prices:
+            try:
+                prices += self._own_prices(self._unknowns.model(x))
+            except (InputError, SolverError):
+                prices[:] = np.nan
+        return prices
+
+    def slopes(self, x: Array, prices: Array) -> Array:
+        """As [contract, parameter], given the `prices` there."""
+        with self._shared(len(self._contracts), len(x)) as slopes:
+            own = [place for group in self._tasks for place in group]
+            for number, chosen in enumerate(np.eye(len(x), dtype=bool)):
+                if (bumped := next(self._bumped(x, chosen), None)) is None:
+                    label = self._unknowns.labels[number]
+                    raise SolverError(f"the model allows no change of `{label}` from {x[number]:g}")
+                model, changes = bumped
+                slopes[own, number] = (self._own_prices(model) - prices)[own] / changes[number]
+        return slopes
+
+    def _bumped(self, x: Array, chosen: Array) -> Iterator[tuple[Model, Array]]:
+        """The models, up and down, that exist, with the changes of the parameters."""
+        inward = np.where(x + _BUMP * self._scales < self._unknowns.upper, 1, -1)
+        for side in (1, -1):
+            changes = side * inward * _BUMP * self._scales * chosen
+            try:
+                yield self._unknowns.model(x + changes), changes
+            except InputError:
+                continue
+
+    def _own_prices(self, model: Model) -> Array:
+        prices = np.zeros(len(self._contracts))
+        for group, task in zip(self._tasks, self._made(model, list(self._tasks)), strict=True):
+            task.krylov /= _QUIETER
+            prices[list(group)] = task.rough()[0]
+        return prices
+
+    def _made(self, model: Model, groups: Sequence[tuple[int, ...]]) -> Iterator[Task]:
+        today = Market(model.dynamics())
+        for group in groups:
+            schedules = [self._contracts[place].schedule(today) for place in group]
+            keys = schedules, (), self._solver, self._accuracy
+            yield Task(model, today.dynamics, *keys, like=self._tasks.get(group))
+
+    @contextmanager
+    def _shared(self, *shape: int) -> Iterator[Any]:
+        """Zeros, of which each rank fills its own rows. Afterwards all ranks have all."""
+        rows = np.zeros(shape)
+        with together(self._comm):
+            yield rows
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, rows)
