@@ -51,6 +51,7 @@ _COUPLED = {
     "two-rates": ("exchange rate with two short rates", 1e-4),
     "hybrid-barrier": ("Heston–Hull–White up-and-out call", 1e-3),
 }
+_RIVAL_SECONDS = 60.0  # A way that needs longer is shown as not converged.
 _VOLS = (0.2, 0.05, 0.01, 1e-3, 1e-4, 1e-6, 0.0)
 
 
@@ -70,10 +71,7 @@ def own_sdes() -> None:
 
 def factorisation() -> None:
     for name, (title, tolerance) in _COUPLED.items():
-        ours, rival = (
-            in_a_process(PROBLEMS[name], tolerance=tolerance, flows=f)
-            for f in ("auto", "condensed")
-        )
+        ours, rival = _coupled(name, "auto"), _coupled(name, "condensed")
         faster, memory = rival["seconds"] / ours["seconds"], _grown(ours) / _grown(rival)
         row(
             f"{title} at {power_of_ten(tolerance)}, against a factorisation",
@@ -81,6 +79,45 @@ def factorisation() -> None:
             f"in {memory:.2f} of the memory",
             f"10, in 0.2: {verdict(ours['converged'] and faster >= 10 and memory <= 0.2)}",
         )
+
+
+def split_or_not() -> None:
+    """Other ways through the coupled problems, beside the one that `price` chooses."""
+    for name, (title, tolerance) in _COUPLED.items():
+        work = f"{title} at {power_of_ten(tolerance)}"
+        row(f"{work}, as `price` chooses", _cost(_coupled(name, "auto")), "")
+        row(f"{work}, unsplit by products", _cost(_coupled(name, "products")), "")
+        for label, scheme, richardson in (
+            ("`complex4`", "complex4", False),
+            ("`strang` with Richardson", "strang", True),
+        ):
+            row(f"{work}, {label}", _split(PROBLEMS[name], tolerance, scheme, richardson), "")
+
+
+@cache
+def _coupled(name: str, flows: str) -> dict[str, Any]:
+    solver = {"tolerance": _COUPLED[name][1], "flows": flows, "max_seconds": _RIVAL_SECONDS}
+    return in_a_process(PROBLEMS[name], **solver)
+
+
+def _split(problem: Problem, tolerance: float, scheme: str, richardson: bool) -> str:
+    """The fewest steps that come within the tolerance of the automatic solve, on its mesh.
+
+    That solve runs first whenever a scheme is named, so its time is taken off.
+    """
+    automatic, before = timed_price(problem, tolerance=tolerance)
+    runs = []
+    for steps in (1, 2, 4, 8, 16, 32, 64):
+        result, seconds = timed_price(problem, tolerance=tolerance, scheme=scheme, steps=steps)
+        if result.discretisation["scheme"] != scheme:
+            return "this problem is not split"
+        runs.append((result.price, max(seconds - before, 0.0)))
+        prices, times = zip(*runs[-1 - richardson :], strict=True)
+        gap = abs(prices[-1] + (prices[-1] - prices[0]) / 3 - automatic.price)
+        if gap <= tolerance or seconds > _RIVAL_SECONDS / 4:
+            break
+    reached = "" if gap <= tolerance else f", and still {power_of_ten(gap)} off"
+    return f"{two_digits(sum(times))} s for {steps} steps on the final mesh alone{reached}"
 
 
 def three_factors() -> None:

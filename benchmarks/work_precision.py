@@ -73,6 +73,7 @@ OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
     "book": lambda flags: processes.book(flags.book_size),
     "own-sdes": lambda _: factors.own_sdes(),
     "factorisation": lambda _: factors.factorisation(),
+    "split-or-not": lambda _: factors.split_or_not(),
     "three-factors": lambda _: factors.three_factors(),
     "vanishing-noise": lambda _: factors.vanishing_noise(),
     "more-unknowns": lambda _: factors.more_unknowns(),
@@ -171,9 +172,13 @@ def _print_against_engines(each: Row) -> None:
     row(
         *each.start(),
         *(each.rivals[PLAIN], each.rivals[RICHARDSON], Time(each.ours.seconds)),
-        *(power_of_ten(each.ours.error), each.lead_over(each.peer)),
+        *(_true_error(each.ours), each.lead_over(each.peer)),
         _judged(target, each.peer, each.ours, each.error) if target else "",
     )
+
+
+def _true_error(ours: Run) -> str:
+    return power_of_ten(ours.error) if math.isfinite(ours.error) else "not converged"
 
 
 def _judged(target: float, rival: Time, ours: Run, error: float) -> str:
@@ -187,7 +192,7 @@ def against_release(names: list[str], reuse: float) -> None:
         study, (error,) = STUDIES[name], STUDIES[name].errors
         then, now = release_time(name, reuse), our_run(name, error)
         row(
-            *(study.title, power_of_ten(error), then, Time(now.seconds), power_of_ten(now.error)),
+            *(study.title, power_of_ten(error), then, Time(now.seconds), _true_error(now)),
             two_digits(then.seconds / now.seconds) + then.marks,
             _judged(study.release_target, then, now, error),
         )
