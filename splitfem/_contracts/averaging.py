@@ -4,7 +4,7 @@ Both forms replace the fixings still to come by their forwards. What is left mov
 so a fixing is no event, and the payoff's kink stays where it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -90,14 +90,10 @@ class _Forwards:
         place = self._stops.searchsorted(t, "right").clip(1, len(self._stops) - 1)
         return self._after[place] + average.weight * self._integral(t, self._stops[place])
 
-    def fixing_rate(self, t: Any) -> Any:
-        """Of a continuous average: the weight that it fixes per year."""
-        average, t = self._average, np.asarray(t)
-        return average.weight * ((average.start <= t) & (t < average.end))
-
     def fixed_by(self, t: float) -> float:
         """The weight that is fixed in the first instants, which theta looks at."""
-        return t * self.fixing_rate(0.0) if self._average.times is None else 0.0
+        average = self._average
+        return t * average.weight if average.times is None and not average.start else 0.0
 
     def _integral(self, start: Array, end: Array) -> Array:
         exponent = self.growth.rate((start + end) / 2) * (end - start) + 1e-300
@@ -143,19 +139,18 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
     """Večeř's reduction: counted in shares, the value does not depend on the spot.
 
     With M the spot over its forward, U = (strike − what is fixed) / M is a martingale under the
-    measure of M, less the fixings. U less the forward of those to come has no steps. A jump
-    multiplies U, so its centre must stand still for a while: a continuous average keeps U itself.
+    measure of M, less the fixings. U less the forward of those to come has no steps.
     """
     spot, start, jumps = dynamics._spots[0], forwards.spot, dynamics.jumps
     assert isinstance(spot, int)
     others = [axis for axis in range(len(dynamics.state)) if axis != spot]
-    names, drifting = list(dynamics.state), jumps is not None and average.times is None
+    names = list(dynamics.state)
 
     def full(y: Coordinates) -> list[Any]:
         return [*y[1 : 1 + spot], start, *y[1 + spot :]]
 
     def owed(t: Any, y: Coordinates) -> Any:
-        return y[0] if drifting else y[0] + start * forwards.to_come(t)
+        return y[0] + start * forwards.to_come(t)
 
     def excess(t: Any, y: Coordinates) -> Any:
         """The growth of M, which is none where rates are certain."""
@@ -164,8 +159,6 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
 
     def drift(t: Any, y: Coordinates) -> list[Any]:
         own = dot([-excess(t, y)], [owed(t, y)])
-        if drifting:
-            own = own - start * forwards.unit(t) * forwards.fixing_rate(t)
         if not others:
             return [own]
         drifts, covariance, _ = dynamics._coefficients(t, full(y))
@@ -182,13 +175,9 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
     def embed(t: float, x: Coordinates) -> tuple[Coordinates, Any]:
         shares = x[spot] / (start * forwards.unit(t))
         y = (average.strike - forwards.fixed_by(t) * x[spot]) / shares
-        if not drifting:
-            y = y - start * (forwards.total - forwards.fixed_by(t))
+        y = y - start * (forwards.total - forwards.fixed_by(t))
         return [y, *(x[axis] for axis in others)], shares
 
-    centre: float | Pieces = 0.0
-    if jumps is not None and (times := [time for time in average.times or () if time > 0]):
-        centre = Pieces(times=times, values=(-start * forwards.to_come([0.0, *times])).tolist())
     today = embed(0.0, list(dynamics.state.values()))[0]
     reduced = Dynamics(
         state=dict(zip([SHORTFALL, *(names[i] for i in others)], map(float, today), strict=True)),
@@ -198,13 +187,13 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
         correlation=dynamics.correlation,
         bounds={SHORTFALL: _ANY} | {k: v for k, v in dynamics.bounds.items() if k != names[spot]},
         breakpoints=forwards.breaks,
-        jumps=jumps and _mirrored(jumps, centre),
+        jumps=jumps and _mirrored(jumps, lambda t: -start * forwards.to_come(t)),
         log_discount=dynamics.log_discount,
     )
     return Restated(reduced, embed)
 
 
-def _mirrored(jumps: Jumps, centre: float | Pieces) -> Jumps:
+def _mirrored(jumps: Jumps, centre: Callable[[Any], Any]) -> Jumps:
     """Those of one over the spot, under the spot's own measure."""
     mean, old = 1 + jumps._mean_change, jumps.intensity
     rates = [mean * rate for rate in values_of(old)]

@@ -1,20 +1,20 @@
 """Caps and floors."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from splitfem._arrays import Array
+from splitfem._contracts.contract import SAME_DATE
 from splitfem._contracts.legs import BusinessDays, Periods, Scheduled
 from splitfem._contracts.payments import Frequency, floating_growth, periods
-from splitfem._errors import InputError
 from splitfem._market.conventions import ACTUAL_360
 from splitfem._market.dates import Dated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Rule, Schedule
-from splitfem._spec import Positive, Rate, Time
+from splitfem._spec import LISTED, Invalid, Numbers, Positive, Rate, TimeOrPast, entries, stored_as
 
 
 class _Strip(Scheduled):
@@ -22,8 +22,11 @@ class _Strip(Scheduled):
     _side: ClassVar[float]
 
     strike: Rate = Field(description="A simple rate.")
-    start: Time = Field(
-        default=0.0, description="When the first period begins. That period counts."
+    start: TimeOrPast = Field(
+        default=0.0, description="When the first period begins or began. That period counts."
+    )
+    past_fixings: Annotated[Numbers, stored_as(Annotated[tuple[Rate, ...], LISTED])] = Field(
+        default=(), description="The rates that are fixed, of the periods that are not yet paid."
     )
     frequency: Frequency = Field(default=1.0, description="Periods per year.")
     notional: Positive = Field(default=1.0, description="The amount on which interest is paid.")
@@ -36,11 +39,24 @@ class _Strip(Scheduled):
         if self.start >= self.maturity:
             yield "start", f"{self.start:g} is not before the maturity {self.maturity:g}"
 
+    def _misfits(self, today: Market) -> Iterator[tuple[str, str]]:
+        if self._clock is None and (self.start < 0 or self.past_fixings):
+            try:
+                self._legs(today)
+            except Invalid as error:
+                yield from error.problems
+        yield from super()._misfits(today)
+
     def _dates(self) -> int:
         return periods(self.start, self.maturity, self.frequency)
 
     def _periods(self) -> tuple[Array, Periods]:
-        """With the times at which their rates are fixed."""
+        """Those not yet paid, with the times at which their rates are fixed."""
+        fixings, whole = self._whole_life()
+        unpaid = whole.ends > SAME_DATE
+        return fixings[unpaid], Periods(*(each[unpaid] for each in whole))
+
+    def _whole_life(self) -> tuple[Array, Periods]:
         if not isinstance(end := self.maturity, Dated):
             in_years = Periods.in_years(self.start, end, self.frequency)
             return in_years.starts, in_years
@@ -50,14 +66,18 @@ class _Strip(Scheduled):
             start = leg.advanced(start, lag)
         by_dates = Periods.by_dates(leg, start, end)
         fixings = [leg.advanced(period.start, -lag) for period in leg.periods(start, end.day)]
-        if fixings[0] < clock.day(0.0):
-            raise InputError(f"its first rate was fixed on {fixings[0]}; let it `start` later")
         return np.array([clock.years(day) for day in fixings]), by_dates
 
     def _legs(self, today: Market) -> tuple[Array, Array, Array, Array, Array]:
         """Once its rate is fixed, a period exchanges an amount at its start for one at its end."""
         fixings, (starts, ends, fractions) = self._periods()
+        known, rates = fixings < -SAME_DATE, entries(self.past_fixings)
+        if len(rates) != known.sum():
+            text = f"has {len(rates)} rate(s), but {known.sum()} unpaid period(s) are already fixed"
+            raise Invalid("", [("past_fixings", text)])
+        fixings, starts = fixings.clip(0.0), np.where(known, ends, starts.clip(0.0))
         floating = floating_growth(today, starts, ends)
+        floating[known] = 1 + np.array(rates) * fractions[known]
         return fixings, starts, floating, ends, 1 + self.strike * fractions
 
     def schedule(self, today: Market) -> Schedule:

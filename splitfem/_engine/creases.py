@@ -111,7 +111,7 @@ def creases(
 def _corners(
     shape: Sequence[int], switches: Sequence[Array], places: Array, roots: Array
 ) -> list[Array]:
-    """For each two switches of which one may be a jump, how far apart their roots lie on each ray."""
+    """For each two switches of which one may be a jump, how far apart their roots are, by ray."""
     jumps = [
         is_comparison(each)
         for each in switches

@@ -35,7 +35,7 @@ def widen_by_jumps(reach: Reach, jumps: Jumps, scale: Scale, maturity: float, ta
         tilted = probabilities * np.exp(sizes * (side > 0))
         moments = count * (np.expm1(np.outer(powers, side * sizes).clip(None, 600)) @ tilted)
         distances.append(max(float(((moments - math.log(tail)) / powers).min()), 0.0))
-    centres = np.reshape(values_of(jumps._centre), (-1, 1, 1))
+    centres = np.reshape(jumps._centre(np.array([0.0, maturity])), (-1, 1, 1))
     ends = scale.variable(0.0, np.array([[reach.lower], [reach.upper]]))
     landed = centres + (ends - centres) * np.exp(np.minimum(distances, 40) * [-1, 1])
     reach.lower, reach.upper = (

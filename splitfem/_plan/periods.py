@@ -210,7 +210,7 @@ class Periods:
 
     def _centre(self, time: Any) -> Any:
         jumps = self._plan.dynamics.jumps
-        return 0.0 if jumps is None else at(jumps._centre, time)
+        return 0.0 if jumps is None else jumps._centre(time)
 
     def _jumps_at(self, time: float) -> Any:
         plan, centre = self._plan, float(self._centre(time))

@@ -71,7 +71,7 @@ class _Survival(Task):
         self.sizes = np.ones(len(endings))
 
     def solve(
-        self, level: Level, flows: Any, hooks: Callable[[Grid], dict[str, Any]]
+        self, level: Level, flows: Any, hooks: Callable[[Grid], dict[str, Any]], part_of: Any = None
     ) -> Callable[[Array], Array]:
         plan = self.plan
         assert plan is not None

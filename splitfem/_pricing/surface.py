@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from splitfem._arrays import Array
 from splitfem._errors import InputError
-from splitfem._models.model import BuiltInModel
+from splitfem._models.model import RATE_MOVE, BuiltInModel
 from splitfem._plan.level import Level
+from splitfem._pricing.boundaries import boundaries
 from splitfem._pricing.climb import climb
 from splitfem._pricing.estimate import Estimate
 from splitfem._pricing.greeks import deltas
@@ -20,10 +21,14 @@ from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result
 from splitfem._pricing.solver import Solver
+from splitfem._pricing.surface_plots import figure_of
 from splitfem._protocols.dynamics import Model
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Contract
 from splitfem._runtime.threads import single_threaded
+
+# A plot's step in a variable that has no delta, such as a variance, as a share of its value.
+_SMALL_MOVE = 0.05
 
 
 class Surface:
@@ -61,35 +66,37 @@ class Surface:
         with np.errstate(all="ignore"):
             return refinement.final_estimate(cache(lambda level: self._levels[level](full)))
 
+    def boundaries(self) -> dict[str, Array]:
+        """Where a choice changes, as rows of (time, first variable), with the others as today.
+
+        `exercise` and `call` belong to rights of the holder and of the issuer that hold at every
+        moment, and are good to about a cell of the mesh. `dates` belongs to choices on single
+        dates. A name without a boundary is left out. It takes one more solve.
+        """
+        assert self._refinement.best is not None
+        evidence = self._refinement.best.evidence
+        with single_threaded(), np.errstate(all="ignore"):
+            return boundaries(self._task, evidence.halvings[-1])
+
     def plot(self, lower: float | None = None, upper: float | None = None) -> Any:
         """A Matplotlib figure of the price and each Greek against the first variable.
 
-        Shading marks the error estimate, where it is large enough to be seen.
+        Shading marks the error estimate, where it is large enough to be seen. Further panels show
+        the price over the first two variables, and the `boundaries`.
         """
-        from matplotlib.figure import Figure
-
-        around = self._window()
-        x = np.linspace(
-            around[0] if lower is None else lower, around[1] if upper is None else upper, 301
-        )
+        windows = [self._window(axis) for axis in range(min(len(self.variables), 2))]
+        for side, end in enumerate((lower, upper)):
+            windows[0][side] = windows[0][side] if end is None else end
         names = list(dict.fromkeys(quantity.name for quantity in self._task.quantities))
-        columns = min(len(names), 3)
-        rows = -(-len(names) // columns)
-        figure = Figure(figsize=(3.8 * columns, 3 * rows), layout="constrained")
-        for number, name in enumerate(names, start=1):
-            axes, values = figure.add_subplot(rows, columns, number), self(x, name)
-            curves, errors = np.atleast_2d(values.T, self.errors(x, name).T)
-            for curve, label in zip(curves, self.variables, strict=False):
-                axes.plot(x, curve, label=label)
-            axes.set_ylim(axes.get_ylim())
-            for curve, error in zip(curves, errors, strict=True):
-                axes.fill_between(x, curve - error, curve + error, alpha=0.25, linewidth=0)
-            axes.axvline(self._task.today[0, 0], color="grey", linestyle=":")
-            axes.set(xlabel=self.variables[0], ylabel=name)
-            if values.ndim > 1:
-                axes.legend()
-        figure.suptitle(self.result.id or "")
-        return figure
+        wide = windows[:1] + [each for each in windows[1:] if each[0] < each[1]]
+        return figure_of(self, names, self._task.today[:, 0], wide)
+
+    def _covers(self, states: ArrayLike) -> Array:
+        """Which states lie within the coarsest mesh, and so within all."""
+        plan, x = self._task.plan, self._task._view.embed(0.0, self._full(states))[0]
+        assert plan is not None
+        along = zip(plan.layout.axes, plan.chart.coordinates(0.0, x), strict=True)
+        return np.all([(axis.lower <= y) & (y <= axis.upper) for axis, y in along], axis=0)
 
     def _full(self, states: ArrayLike) -> Array:
         given = np.atleast_1d(np.asarray(states, dtype=float))
@@ -105,21 +112,24 @@ class Surface:
             raise InputError(f"{name!r} was not computed; ask for it by surface(..., greeks=...)")
         return rows[chosen[0]] if len(chosen) == 1 else rows[chosen].T
 
-    def _window(self) -> list[float]:
-        """The stretch of the first variable around today's value on which the errors stay small."""
-        today, move = self._task.today[0, 0], deltas(self._task.dynamics)[0].move
+    def _window(self, axis: int) -> list[float]:
+        """The stretch of a variable around today's value on which the errors stay small."""
+        today = self._task.today[:, 0]
+        moves = [each.move for each in deltas(self._task.dynamics) if each.axis == axis]
+        move = moves[0] if moves else _SMALL_MOVE * abs(today[axis]) or RATE_MOVE
         limit = 30 * max(self.result.tolerance, self.result.error_estimate or 0.0)
         ends = []
         for direction in (-1, 1):
-            end = today
+            state, end = today.copy(), today[axis]
             for distance in move * np.append(np.geomspace(1e-4, 0.5, 8), np.arange(1, 41)):
+                state[axis] = today[axis] + direction * distance
                 try:
                     with np.errstate(all="ignore"):
-                        if not self.errors([today + direction * distance])[0] <= limit:
+                        if not self.errors([state])[0] <= limit:
                             break
                 except InputError:
                     break
-                end = today + direction * distance
+                end = state[axis]
             ends.append(end)
         return ends
 

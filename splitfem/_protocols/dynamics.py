@@ -107,7 +107,7 @@ class Dynamics:
         drift = self._entries(self.drift(t, x), "drift")
         if self.jumps is not None and isinstance(spot := self._spots[0], int):
             mean_growth = at(self.jumps.intensity, t) * self.jumps._mean_change
-            drift[spot] = drift[spot] - mean_growth * (x[spot] - at(self.jumps._centre, t))
+            drift[spot] = drift[spot] - mean_growth * (x[spot] - self.jumps._centre(t))
         return drift, covariance, rate
 
     def _noise(self, t: Any, x: Coordinates) -> list[Sequence[Any]]:

@@ -28,8 +28,8 @@ class Jumps:
     intensity: float | Pieces
     density: Callable[[Array], Any]
     panels: Sequence[float]
-    # What is multiplied is the distance from this point, as for the variable of an average.
-    _centre: float | Pieces = field(default=0.0, repr=False)
+    # What is multiplied is the distance from a point that moves, as for the variable of an average.
+    _centre: Callable[[Any], Any] = field(default=lambda _: 0.0, repr=False)
 
     @cached_property
     def _quadrature(self) -> tuple[Array, Array]:

@@ -1,0 +1,67 @@
+"""Options on arithmetic averages, from the law of the average."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from .estimate import extrapolated
+from .lines import gauss_panels, lognormal, spread_of
+
+
+def asian(put, *, type, strike, maturity, fixings, spot, rate, dividend_yield=0.0, **model):
+    """`put` is one of the laws below. A continuous mean is the limit of fixings at midpoints."""
+    if isinstance(fixings, str):
+        terms = {"type": type, "strike": strike, "maturity": maturity, "spot": spot, "rate": rate}
+        terms |= {"dividend_yield": dividend_yield, **model}
+        midpoints = ((np.arange(n) + 0.5) * maturity / n for n in (4, 8, 16, 32, 64))
+        return extrapolated([asian(put, fixings=times, **terms) for times in midpoints])
+    times, growth = np.asarray(fixings), rate - dividend_yield
+    forward = spot * np.exp(growth * times).mean()
+    value = put(strike, times, spot, growth, **model) if strike > 0 else 0.0
+    return float(np.exp(-rate * maturity) * (value + (type == "call") * (forward - strike)))
+
+
+def by_recursion(strike, times, spot, growth, **model):
+    """Black–Scholes and Merton: the density of log(Σ S / spot), by Carverhill and Clewlow."""
+    density, steps = lognormal(rate=growth, **model), np.diff(times, prepend=0.0)
+    far, kink = (
+        spread_of(rate=growth, **model, maturity=times[-1]),
+        np.log(len(times) * strike / spot),
+    )
+    width = 2.5 * model["vol"] * steps.min() ** 0.5
+    x, weights = gauss_panels(
+        [min(-far, kink - 1), kink, max(np.log(len(times)), kink) + far], width
+    )
+    masses, matrices = density(0.0, x, steps[-1]) * weights, {}
+    for step in steps[-2::-1].round(13):
+        if step not in matrices:
+            matrices[step] = density(np.logaddexp(0, x)[:, None], x, step) * weights
+        masses = masses @ matrices[step]
+    return masses @ np.maximum(strike - spot * np.exp(x) / len(times), 0)
+
+
+def by_transform(strike, times, spot, growth, *, sigma):
+    """CEV with beta = ½, whose sums have the Laplace transform of Fusai, Marena and Roncoroni."""
+
+    def transform(u):
+        exponent = 0.0
+        for step in np.diff(times, prepend=0.0)[::-1]:
+            exponent = exponent + u / len(times)
+            spread = (
+                sigma**2 * step / 2 * (np.expm1(growth * step) / (growth * step) if growth else 1)
+            )
+            exponent = exponent * np.exp(growth * step) / (1 + exponent * spread)
+        return np.exp(u * strike - exponent * spot) / u**2
+
+    deviation = sigma * np.sqrt(spot * times.mean())
+    shift = 1 / deviation
+    y, weights = gauss_panels([0.0, 400 * shift], shift / 2)
+    return transform(shift + 1j * y).real @ weights / np.pi
+
+
+def normal(strike, times, spot, growth, *, vol):
+    """dS = growth · S dt + vol dW, whose averages are normal."""
+    first, total = np.minimum.outer(times, times), np.add.outer(times, times)
+    memory = -np.expm1(-2 * growth * first) / (2 * growth) if growth else first
+    deviation = vol * np.sqrt((np.exp(growth * total) * memory).mean())
+    d = (strike - spot * np.exp(growth * times).mean()) / deviation
+    return deviation * (d * ndtr(d) + np.exp(-d * d / 2) / np.sqrt(2 * np.pi))
