@@ -7,7 +7,7 @@ from splitfem.forms._fields import WeakForm, cell_field, nodal_field, quadrature
 
 
 def parabolic(V: ufl.FunctionSpace) -> WeakForm:
-    """The form whose shift M − γA, with complex γ, each resolvent solves.
+    """The divergence form, where advection is the drift less half the covariance's divergence.
 
     The boundary integral stays. It vanishes at a natural boundary, and at a cut-off dropping it
     would impose zero conormal flux, which is wrong when the factors are correlated.

@@ -21,9 +21,13 @@ from splitfem._driver.solution import Statistics as Statistics
 from splitfem._driver.solve import solve as solve
 from splitfem._equation.boundaries import Absorbing as Absorbing
 from splitfem._equation.boundaries import Dirichlet as Dirichlet
+from splitfem._equation.boundaries import Reflecting as Reflecting
 from splitfem._equation.boundaries import face as face
 from splitfem._equation.events import Event as Event
 from splitfem._equation.sde import SDE as SDE
+from splitfem._equation.tables import piecewise as piecewise
+from splitfem._equation.tables import table as table
+from splitfem._errors import AccuracyWarning as AccuracyWarning
 from splitfem._errors import InputError as InputError
 from splitfem._errors import Interrupted as Interrupted
 from splitfem._errors import SolverError as SolverError
@@ -58,7 +62,6 @@ from splitfem._models.sabr import SABR as SABR
 from splitfem._models.sde import SDEModel as SDEModel
 from splitfem._models.stochastic_local_vol import StochasticLocalVol as StochasticLocalVol
 from splitfem._pricing.price import price as price
-from splitfem._pricing.results import AccuracyWarning as AccuracyWarning
 from splitfem._pricing.results import Result as Result
 from splitfem._pricing.results import Results as Results
 from splitfem._pricing.solver import Solver as Solver

@@ -1,4 +1,7 @@
-"""The exceptions that the library raises."""
+"""The exceptions that the library raises, and its warning."""
+
+import os
+import warnings
 
 
 class SplitfemError(Exception):
@@ -19,3 +22,16 @@ class StackError(SplitfemError, RuntimeError):
 
 class Interrupted(SplitfemError):
     """A signal stopped the run after it had saved its progress."""
+
+
+class UnstableCutOff(Exception):
+    """Extrapolation at a cut-off has failed. `solve` catches this, and starts again without it."""
+
+
+class AccuracyWarning(UserWarning):
+    """A price has missed its tolerance, a model its quotes, or a solution is in doubt."""
+
+
+def doubt(message: str) -> None:
+    """Warn, at the user's own line, that a result may be less accurate than it looks."""
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(os.path.dirname(__file__),))

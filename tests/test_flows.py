@@ -10,10 +10,11 @@ from scipy.linalg import expm
 from sde_problems import Known, box, killed, ornstein_uhlenbeck, small_cir2, three_factors
 
 import splitfem as sf
-from splitfem._driver.discretisation import Discretisation, Numerics
-from splitfem._driver.problem import Problem
+from splitfem._driver.discretisation import Discretisation
+from splitfem._driver.problem import Numerics, Problem
+from splitfem._driver.stages import Stage, Step
 from splitfem._equation.events import payoff_update
-from splitfem._pencils.pencil import Factorisations, FixedRows, Work
+from splitfem._pencils.pencil import Factorisations, Work
 from splitfem._time.schemes import find_scheme
 
 COMPLEX_TIMES = [0.3, 0.1 - 0.1j / 3, 0.27 + 0.2j, 0.05 - 0.09j]
@@ -33,14 +34,14 @@ def discretise():
                 flows=sf.Flows(**flows),
                 comm=MPI.COMM_SELF,
             )
-            return Discretisation(problem, numerics, resources)
+            return Discretisation(problem, numerics, np.array([1.0, 0.0]), resources)
 
         yield build
 
 
-def advanced(flow, start, time):
+def advanced(setup, part, start, time):
     values = np.array(start, dtype=complex)
-    flow.advance(values, time)
+    setup.advance(values, Step(1.0, 0.0, (Stage(part, time, 1.0, 1.0, 0.0),)))
     return values
 
 
@@ -56,7 +57,7 @@ def test_drift_follows_its_characteristics(discretise):
         setup = discretise(small_cir2().sde, box((0, 2, cells), (0, 2, cells)))
         x, rest = setup.space.nodes, theta - sigma**2 / (4 * kappa)
         carried = rest + (x - rest) * np.exp(-0.3 * kappa)
-        values = advanced(setup.flows()["drift"], np.sin(2 * x[0] + x[1]), 0.3)
+        values = advanced(setup, "drift", np.sin(2 * x[0] + x[1]), 0.3)
         errors.append(np.abs(values - np.sin(2 * carried[0] + carried[1])).max())
     assert errors[1] < 2e-6
     assert np.log2(errors[0] / errors[1]) > 4.5
@@ -72,7 +73,7 @@ def test_square_root_diffusion_is_a_gaussian_integral(discretise, time):
     y, weights = np.polynomial.hermite_e.hermegauss(60)
     arrivals = (np.sqrt(x)[:, None] + sigma * np.sqrt(time) * y) ** 2
     exact = (np.exp(-arrivals) * np.cos(arrivals)) @ weights / weights.sum()
-    values = advanced(setup.flows()["diffusion"], np.exp(-x) * np.cos(x), time)
+    values = advanced(setup, "diffusion", np.exp(-x) * np.cos(x), time)
     assert np.abs(values - exact).max() < 1e-6
 
 
@@ -80,19 +81,24 @@ def test_square_root_diffusion_is_a_gaussian_integral(discretise, time):
 @pytest.mark.parametrize("part", ["drift", "diffusion"])
 def test_mfn_matches_a_dense_exponential(discretise, part, dimension):
     setup = discretise(small_cir2().sde, box((0, 2, 3), (0, 2, 2)), krylov_dimension=dimension)
-    size, flow = setup.space.size, setup.flows()[part]
-    M, A = dense(setup.backend.pencil(part, setup.operators[part], FixedRows(), 1), size)
+    size, backend = setup.space.size, setup.backend
+    fixed = np.empty(0, dtype=int)
+    matrices = backend.assemble(setup.operators[part], fixed, setup.walls, by_axis=False)
+    with ExitStack() as owner:
+        M, A = dense(backend.pencil(part, matrices, fixed, 1, owner), size)
     generator = np.linalg.solve(M, A)
     noise, spike = np.random.default_rng(2).normal(size=size), np.eye(size)[size // 2]
     for time in COMPLEX_TIMES if part == "diffusion" else [0.05, 0.3]:
         exact = expm(time * generator)
         # A second oracle, since a dense exponential can itself be off: Taylor, then squaring.
-        series = np.eye(size)
+        series = np.zeros((size, size))  # Of exp − 1, which keeps the digits.
         for k in range(12, 0, -1):
-            series = np.eye(size) + time / 1024 * generator @ series / k
-        assert np.abs(np.linalg.matrix_power(series, 1024) - exact).max() < 1e-11
+            series = time / 1024 * generator @ (np.eye(size) + series) / k
+        for _ in range(10):
+            series = 2 * series + series @ series
+        assert np.abs(np.eye(size) + series - exact).max() < 1e-11
         for start in (noise, spike, np.ones(size), np.zeros(size)):
-            error = np.linalg.norm(advanced(flow, start, time) - exact @ start)
+            error = np.linalg.norm(advanced(setup, part, start, time) - exact @ start)
             assert error <= 1e-8 * np.linalg.norm(start)
 
 

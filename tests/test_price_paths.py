@@ -4,25 +4,24 @@ import pytest
 from references import heston
 
 import splitfem as sf
-from splitfem._pencils import condensed
 
 VARIANCE = {"spot": 100, "v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.4, "rho": -0.7}
 HESTON = sf.Heston(**VARIANCE, rate=0.03)
 CALL = {"type": "call", "strike": 100, "maturity": 1}
 EXACT = heston.european(**VARIANCE, rate=0.03, **CALL)
 CIR2 = sf.CIR(r0=[0.02, 0.01], kappa=[0.5, 0.1], theta=[0.03, 0.02], sigma=[0.1, 0.05])
-RATE = {"r0": 0.03, "rate_kappa": 0.2, "rate_theta": 0.04, "rate_sigma": 0.02, "rho_sr": 0.3}
 
 # The model, the contract, the path that is chosen for it, and the tolerance.
 PATHS = {
     "tensor": (CIR2, sf.Bond(maturity=5), "tensor", 1e-5),
-    "banded": (HESTON, sf.Option(**CALL), "condensed", 1e-2),
+    "condensed": (HESTON, sf.Option(**CALL), "condensed", 1e-2),
     "barrier": (HESTON, sf.Option(**CALL, lower_barrier=80, rebate=1), "condensed", 0.1),
-    "obstacle": (
+    "one factor": (
         sf.BlackScholes(spot=100, vol=0.2, rate=0.05),
-        *(sf.Option(**CALL | {"type": "put"}, exercise="american"), "condensed", 1e-2),
+        sf.Option(**CALL),
+        "condensed",
+        1e-3,
     ),
-    "time-dependent": (sf.HestonHullWhite(**VARIANCE, **RATE), sf.Option(**CALL), "condensed", 0.1),
 }
 
 
@@ -36,12 +35,28 @@ def test_path_agrees_with_mfn(name):
     assert fast.price == pytest.approx(slow.price, abs=0.01 * tolerance)
 
 
-@pytest.mark.parametrize("strikes", [[100], [90, 100, 110]], ids=["alone", "transposed"])
-def test_dissection_agrees_with_the_band(strikes, monkeypatch):
-    contracts = [sf.Option(**CALL | {"strike": strike}) for strike in strikes]
-    banded = [result.price for result in sf.price(HESTON, contracts)]
-    monkeypatch.setattr(condensed, "_WIDEST_BAND", 0)
-    assert [r.price for r in sf.price(HESTON, contracts)] == pytest.approx(banded, abs=1e-9)
+ON_TWO_RANKS = """
+import json, splitfem as sf
+from mpi4py import MPI
+from test_price_paths import CALL, HESTON
+barrier = sf.Option(**CALL, lower_barrier=80, rebate=1)
+solvers = [sf.Solver(flows="mfn"), sf.Solver(iterative=True), sf.Solver(flows="mfn", cells=[4, 1])]
+results = [sf.price(HESTON, barrier, tolerance=0.1, solver=solver) for solver in solvers]
+rows = MPI.COMM_WORLD.gather([[r.price, r.discretisation["ranks"]] for r in results])
+if rows:
+    print(json.dumps(rows))
+"""
+
+
+@pytest.mark.filterwarnings("ignore::splitfem.AccuracyWarning")
+def test_two_ranks_share_the_matrices(python):
+    first, second = python("-c", ON_TWO_RANKS, ranks=2).json()
+    barrier = sf.Option(**CALL, lower_barrier=80, rebate=1)
+    solvers = [sf.Solver(flows="condensed")] * 2 + [sf.Solver(flows="condensed", cells=[4, 1])]
+    alone = [sf.price(HESTON, barrier, tolerance=0.1, solver=each).price for each in solvers]
+    assert first == second
+    assert [ranks for _, ranks in first] == [2, 2, 2]
+    assert [price for price, _ in first] == pytest.approx(alone, abs=1e-3)
 
 
 def test_transposed_solve_agrees_with_mfn():
@@ -51,6 +66,14 @@ def test_transposed_solve_agrees_with_mfn():
     single = sf.price(HESTON, contracts, tolerance=1e-3, solver=sf.Solver(flows="mfn"))
     assert [r.discretisation["transposed"] for r in (*strip, *single)] == [True] * 4 + [False] * 4
     assert [r.price for r in strip] == pytest.approx([r.price for r in single], abs=1e-4)
+
+
+def test_early_exercise_keeps_its_own_steps():
+    model = sf.BlackScholes(spot=100, vol=0.2, rate=0.05)
+    put = sf.Option(**CALL | {"type": "put"}, exercise="american")
+    result = sf.price(model, put, tolerance=1e-3, solver=sf.Solver(flows="mfn"))
+    assert result.discretisation["flows"] == "lines"
+    assert result.price == pytest.approx(6.0904, abs=1e-3)
 
 
 def test_iterative_preset():

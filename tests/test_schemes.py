@@ -81,7 +81,8 @@ def test_bad_coefficients_are_refused(drift, diffusion, message):
 
 def test_stages_merge_between_steps_but_not_across_a_pause():
     times, strang = np.array([3.0, 2.0, 1.0, 0.0]), named_schemes()["strang"]
-    assert [step.stages for step in plan(times, strang, pauses={2, 3})] == [
+    steps = plan(times, strang, pauses={2, 3})
+    assert [[(stage.part, stage.duration) for stage in step.stages] for step in steps] == [
         [("diffusion", 0.5), ("drift", 1.0)],
         [("diffusion", 1.0), ("drift", 1.0), ("diffusion", 0.5)],
         [("diffusion", 0.5), ("drift", 1.0), ("diffusion", 0.5)],

@@ -8,7 +8,7 @@ import ufl
 
 from splitfem._arrays import Array
 from splitfem._driver.checkpoint import Checkpoint
-from splitfem._driver.march import Progress
+from splitfem._driver.run import Progress
 from splitfem._driver.settings import Flows
 from splitfem._driver.solution import Solution
 from splitfem._driver.solve import solve

@@ -1,21 +1,24 @@
 """Turn operators into flows, on one rank's dense algebra or on distributed PETSc matrices."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from mpi4py import MPI
 
+from splitfem._arrays import Array
+from splitfem._driver.affine import weighted_sum
 from splitfem._driver.settings import Flows
 from splitfem._equation.operators import Operator
-from splitfem._flows.arnoldi import ArnoldiFlow
 from splitfem._flows.flow import Flow
+from splitfem._flows.krylov import CondensedFlow
 from splitfem._flows.rational import RationalFlow
-from splitfem._flows.tensor import TensorFlow
+from splitfem._flows.tensor import TensorFlow, propagator
 from splitfem._meshes.tensor import TensorMesh
 from splitfem._pencils.condensed import CondensedPencil
-from splitfem._pencils.kronecker import axis_pencils
-from splitfem._pencils.pencil import FixedRows, Work
+from splitfem._pencils.kronecker import axis_matrices
+from splitfem._pencils.pencil import Work
 from splitfem._pencils.tensor_assembly import cell_matrices, coefficients_of
 from splitfem._runtime.stack import require_petsc
 from splitfem._spaces.tensor import TensorSpace
@@ -30,40 +33,63 @@ _KEPT_FOR_KRYLOV, _KEPT_FOR_STAGES = 4, 50
 class LocalBackend:
     """Tensor and condensed flows. Every rank does the whole of the work."""
 
-    dtype: type = float
+    uses_petsc = False
 
-    def __init__(self, space: TensorSpace, settings: Flows, *, transposed: bool = False) -> None:
+    def __init__(self, space: TensorSpace, settings: Flows) -> None:
         self.space, self.work = space, Work()
         self.method: str = settings.method
-        self._settings, self._transposed = settings, transposed
+        self.dtype: type = float
+        self._settings = settings
+
+    def assemble(self, operator: Operator, fixed: Array, walls: Array, *, by_axis: bool) -> Any:
+        """M and A of the cells, or of each axis in turn."""
+        self.work.assemblies += 1
+        if by_axis:
+            return axis_matrices(self.space, operator, fixed, walls)
+        lines = self.space.lines
+        coefficients = coefficients_of(operator, lines)
+        return cell_matrices(lines, operator, coefficients, self.space.by_face(walls))
+
+    def combine(self, weights: Array, assembled: Sequence[Any]) -> Any:
+        return [weighted_sum(weights, alike) for alike in zip(*assembled, strict=True)]
+
+    def keep(self, matrices: Any, owner: ExitStack) -> Any:
+        return matrices
 
     def pencil(
-        self, part: str, operator: Operator, fixed: FixedRows, capacity: int, lumped: bool = False
+        self,
+        part: str,
+        matrices: Any,
+        fixed: Array,
+        capacity: int,
+        owner: ExitStack,
+        dtype: type | None = None,
     ) -> CondensedPencil:
-        closed = self.space.whole_faces(fixed.nodes)
-        open_faces = [face for face in self.space.faces() if face not in closed]
-        lines = self.space.lines
-        matrices = cell_matrices(lines, operator, coefficients_of(operator), open_faces)
         return CondensedPencil(
-            lines, matrices, fixed, lumped=lumped, capacity=capacity, work=self.work
+            self.space.lines,
+            matrices,
+            fixed,
+            capacity=capacity,
+            dtype=dtype or self.dtype,
+            work=self.work,
         )
 
-    def flow(self, part: str, operator: Operator, fixed: FixedRows) -> Flow:
+    def flow(self, part: str, matrices: Any, fixed: Array, owner: ExitStack) -> Flow:
         if self.method == "tensor":
+            pencils = list(zip(matrices[::2], matrices[1::2], strict=True))
             return TensorFlow(
-                axis_pencils(self.space, operator, fixed),
+                lambda time: [propagator(M, A, time) for M, A in pencils],
                 capacity=capacity(self._settings, krylov=False),
                 work=self.work,
-                transposed=self._transposed,
             )
-        pencil = self.pencil(part, operator, fixed, capacity(self._settings, krylov=True))
-        return ArnoldiFlow(pencil, tolerance=self._settings.tolerance, transposed=self._transposed)
+        pencil = self.pencil(part, matrices, fixed, capacity(self._settings, krylov=True), owner)
+        return CondensedFlow(pencil, tolerance=self._settings.tolerance)
 
 
 class PetscBackend:
-    """MFN and rational flows. Everything PETSc owns is destroyed with `resources`."""
+    """MFN and rational flows. What PETSc owns is destroyed with the `owner` that it is given."""
 
-    dtype: type = complex
+    uses_petsc = True
 
     def __init__(
         self, mesh: Any, degree: int, settings: Flows, comm: MPI.Comm, resources: ExitStack
@@ -77,6 +103,7 @@ class PetscBackend:
             else MeshSpace(mesh, degree, comm)
         )
         self.work = Work()
+        self.dtype: type = complex
         self.method: str = "mfn" if settings.method == "auto" else settings.method
         self._settings, self._resources = settings, resources
         self._set_options()
@@ -99,35 +126,58 @@ class PetscBackend:
 
         self._resources.push(warn_of_unused)
 
-    def pencil(
-        self, part: str, operator: Operator, fixed: FixedRows, capacity: int, lumped: bool = False
-    ) -> Any:
+    def assemble(self, operator: Operator, fixed: Array, walls: Array, *, by_axis: bool) -> Any:
+        """M and A, which must go to `keep` or to a pencil."""
         from splitfem._pencils.dolfinx_assembly import assemble
+
+        self.work.assemblies += 1
+        return assemble(self.space, operator, walls)
+
+    def combine(self, weights: Array, assembled: Sequence[Any]) -> Any:
+        sums = [matrix.duplicate() for matrix in assembled[0]]
+        for weight, matrices in zip(weights.tolist(), assembled, strict=True):
+            for total, matrix in zip(sums, matrices, strict=True):
+                total.axpy(weight, matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+        return sums
+
+    def keep(self, matrices: Any, owner: ExitStack) -> Any:
+        for matrix in matrices:
+            owner.callback(matrix.destroy)
+        return matrices
+
+    def pencil(
+        self,
+        part: str,
+        matrices: Any,
+        fixed: Array,
+        capacity: int,
+        owner: ExitStack,
+        dtype: type | None = None,
+    ) -> Any:
         from splitfem._pencils.petsc import PetscPencil
 
         settings = self._settings
         pencil = PetscPencil(
-            assemble(self.space, operator),
+            matrices,
             fixed,
             dimension=self.space.dimension,
-            lumped=lumped,
             prefix=f"{_PREFIX}{part}_",
             iterative_tolerance=settings.tolerance / 100 if settings.iterative else None,
             capacity=capacity,
             work=self.work,
         )
-        self._resources.callback(pencil.destroy)
+        owner.callback(pencil.destroy)
         return pencil
 
-    def flow(self, part: str, operator: Operator, fixed: FixedRows) -> Flow:
+    def flow(self, part: str, matrices: Any, fixed: Array, owner: ExitStack) -> Flow:
         from splitfem._flows.mfn import MfnFlow
 
         settings, krylov = self._settings, self.method == "mfn"
-        pencil = self.pencil(part, operator, fixed, capacity(settings, krylov=krylov))
+        pencil = self.pencil(part, matrices, fixed, capacity(settings, krylov=krylov), owner)
         if not krylov:
             return RationalFlow(pencil)
         flow = MfnFlow(pencil, dimension=settings.krylov_dimension, tolerance=settings.tolerance)
-        self._resources.callback(flow.destroy)
+        owner.callback(flow.destroy)
         flow.configure()
         return flow
 

@@ -16,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from splitfem._arrays import Array
-from splitfem._errors import InputError, Interrupted
+from splitfem._errors import InputError, Interrupted, UnstableCutOff
 from splitfem._runtime.parallel import together
 from splitfem._runtime.storage import replacing, require_writable_folder
 
@@ -54,6 +54,7 @@ class Saved:
     steps: int
     nodes: Array
     vectors: Array
+    reflected: bool = False
 
 
 def read_checkpoint(path: Path) -> Saved:
@@ -61,7 +62,8 @@ def read_checkpoint(path: Path) -> Saved:
     try:
         with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as file:
             if (version := int(file["version"])) == FORMAT_VERSION:
-                return Saved(file["signature"], int(file["steps"]), file["nodes"], file["vectors"])
+                arrays = (file["nodes"], file["vectors"], bool(file.get("reflected", False)))
+                return Saved(file["signature"], int(file["steps"]), *arrays)
     except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"the checkpoint {path} is truncated or damaged ({error}); remove it to do that solve "
@@ -88,7 +90,8 @@ class Checkpointer:
     """Every method is collective.
 
     `signature` gives numbers that tell this solve from another. They are compared rather than
-    hashed, because their last digits may differ between machines.
+    hashed, because their last digits may differ between machines. `reflected` says that this is
+    a solve's second attempt, with reflecting cut-offs, which takes over the file of the first.
     """
 
     def __init__(
@@ -98,7 +101,9 @@ class Checkpointer:
         comm: MPI.Comm,
         signature: Callable[[], Array],
         signals: set[int],
+        reflected: bool = False,
     ) -> None:
+        self._reflected = reflected
         self._settings, self._path = checkpoint, Path(checkpoint.path)
         self._space, self._comm = space, comm
         self._signature, self._signals = signature, signals
@@ -112,7 +117,11 @@ class Checkpointer:
             return None
         signature = self._signature()
         with together(self._comm):
-            return self._matched(read_checkpoint(self._path), signature)
+            saved = read_checkpoint(self._path)
+        if saved.reflected and not self._reflected:
+            raise UnstableCutOff
+        with together(self._comm):
+            return self._matched(saved, signature) if saved.reflected == self._reflected else None
 
     def after_step(self, done: int, total: int, vectors: Sequence[Array]) -> None:
         now, received = time.monotonic(), self._signals.copy()
@@ -137,7 +146,7 @@ class Checkpointer:
             return False
         if not self._path.is_file():
             raise InputError(f"the checkpoint {self._path} must be a file")
-        if not self._settings.resume:
+        if not (self._settings.resume or self._reflected):
             raise InputError(f"the checkpoint {self._path} exists; resume from it or remove it")
         return True
 
@@ -147,7 +156,8 @@ class Checkpointer:
         parts = self._space.comm.gather((self._space.nodes, np.array(vectors)))
         if self._comm.rank == 0 and parts is not None:
             nodes, values = (np.hstack(part) for part in zip(*parts, strict=True))
-            trouble = write_checkpoint(self._path, Saved(signature, done, nodes, values))
+            saved = Saved(signature, done, nodes, values, self._reflected)
+            trouble = write_checkpoint(self._path, saved)
         return self._comm.bcast(trouble)
 
     def _matched(self, saved: Saved, signature: Array) -> tuple[int, list[Array]]:

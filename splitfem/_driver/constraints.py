@@ -7,14 +7,14 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from splitfem._arrays import Array
+from splitfem._driver.stages import Step
 from splitfem._equation import expressions
-from splitfem._equation.boundaries import Absorbing, Boundary, Dirichlet, Stopped, Tabulated
+from splitfem._equation.boundaries import Absorbing, Boundary, Dirichlet, Reflecting
+from splitfem._equation.derivatives import partial
 from splitfem._equation.expressions import ZERO, Expr
 from splitfem._equation.operators import Vector
 from splitfem._equation.sde import apply
 from splitfem._errors import InputError
-from splitfem._flows.rational import RationalFlow
-from splitfem._pencils.pencil import FixedRows
 from splitfem._runtime.parallel import together
 from splitfem._spaces.space import Space
 
@@ -24,83 +24,99 @@ _TIME_SAMPLES = 9
 
 @dataclass(frozen=True)
 class _Piece:
-    """One boundary: its places among the fixed nodes, and its formula if it has one."""
+    """One boundary: its places among the fixed nodes, and its formula."""
 
-    boundary: Boundary
     places: Array
     formula: Expr
 
 
 class Constraints:
-    """The fixed nodes of this rank and their values. Where boundaries meet, the last one counts."""
+    """The fixed nodes of this rank and their values. Where boundaries meet, the last one counts.
 
-    def __init__(self, boundaries: Sequence[Boundary], space: Space) -> None:
+    Nodes are fixed only where the process `arrives`, which marks the nodes of the rim. Elsewhere a
+    value cannot matter, and imposing it would only disturb the solution. `closed` and `walls` mark
+    the facets that are fixed and those that reflect.
+    """
+
+    def __init__(
+        self, boundaries: Sequence[Boundary], space: Space, arrives: Array | None = None
+    ) -> None:
         self._space = space
-        candidates = space.boundary_nodes if boundaries else np.empty(0, dtype=int)
-        x = space.nodes[:, candidates] if boundaries else np.empty((space.dimension, 0))
+        candidates = space.boundary_nodes
+        x = space.nodes[:, candidates]
         with together(space.comm):
             picked = [_pick(boundary, x) for boundary in boundaries]
-            formulas = [_formula(boundary, space.dimension) for boundary in boundaries]
-        owner = np.full(len(candidates), -1)
+            formulas = [boundary_formula(boundary, space.dimension) for boundary in boundaries]
+        owner = np.full(space.nodes.shape[1], -1)
+        facet_owner = np.full(space.rim.points.shape[1], -1)
+        mirrors = [n for n, each in enumerate(boundaries) if isinstance(each, Reflecting)]
         for number, mask in enumerate(picked):
-            if not space.comm.allreduce(int(mask.sum())):
-                raise InputError(f"boundary {number + 1} picks no point of the mesh's boundary")
-            owner[mask] = number
-        self.nodes, self._x = candidates[owner >= 0], x[:, owner >= 0]
+            marks = np.zeros(len(owner), dtype=bool)
+            marks[candidates[mask]] = True
+            whole = space.on_rim(marks).all(axis=1)
+            reflects = number in mirrors
+            if not space.comm.allreduce(int((whole if reflects else mask).sum())):
+                what = "whole cell face" if reflects else "point"
+                raise InputError(f"boundary {number + 1} picks no {what} of the mesh's boundary")
+            facet_owner[whole] = number
+            if reflects:  # Its edge stays with a fixed neighbour.
+                marks &= ~self._touched(~np.isin(facet_owner, [-1, *mirrors]))
+            owner[marks] = -1 if reflects else number
+        self.walls = np.isin(facet_owner, mirrors)
+        if arrives is not None:
+            # A corner is reached through the facets that were picked, if any was.
+            picked_facets = (facet_owner >= 0) & ~self.walls
+            through_picked = space.touched(arrives & picked_facets[:, None])
+            anyhow = space.touched(arrives)
+            owner[~np.where(self._touched(picked_facets), through_picked, anyhow)] = -1
+        on_an_edge = (space.degree + 1) ** (space.dimension - 2)
+        self.closed = space.on_rim(owner >= 0).sum(axis=1) > on_an_edge
+        self.nodes = np.flatnonzero(owner >= 0)
+        self._x = space.nodes[:, self.nodes]
         self._pieces = [
-            _Piece(boundary, np.flatnonzero(owner[owner >= 0] == number), formula)
-            for number, (boundary, formula) in enumerate(zip(boundaries, formulas, strict=True))
+            _Piece(np.flatnonzero(owner[self.nodes] == number), formula)
+            for number, formula in enumerate(formulas)
+            if space.comm.allreduce(int((owner == number).sum()))
         ]
+
+    def _touched(self, facets: Array) -> Array:
+        shape = self._space.rim.points.shape[1:]
+        return self._space.touched(np.broadcast_to(facets[:, None], shape))
 
     def __bool__(self) -> bool:
         return bool(self._pieces)
 
     @property
     def homogeneous(self) -> bool:
-        return all(
-            isinstance(piece.boundary, (Absorbing, Dirichlet))
-            and expressions.is_zero(piece.formula)
-            for piece in self._pieces
-        )
-
-    def rows(self, discount: Expr = ZERO) -> FixedRows:
-        rates = np.zeros(len(self.nodes))
-        for piece in self._pieces:
-            if isinstance(piece.boundary, Stopped):
-                rates[piece.places] = expressions.evaluate(discount, self._x[:, piece.places])
-        return FixedRows(self.nodes, rates)
+        return all(expressions.is_zero(piece.formula) for piece in self._pieces)
 
     def moves(self, velocity: Vector) -> bool:
         """Whether the values change with time, or along the drift."""
-        time = expressions.symbol("t", self._space.dimension)
+        time = expressions.clock(self._space.dimension)
         return any(
-            isinstance(piece.boundary, Tabulated)
-            or expressions.depends_on(piece.formula, time)
+            expressions.depends_on(piece.formula, time)
             or not expressions.is_zero(_along(velocity, piece.formula))
             for piece in self._pieces
         )
 
-    def values(self, time: float, current: Array) -> Array:
-        """The values on the fixed nodes. Where the process stops they stay the `current` ones."""
-        values = np.array(current, dtype=float)
+    def values(self, time: float) -> Array:
+        values = np.zeros(len(self.nodes))
         with together(self._space.comm):
             for piece in self._pieces:
                 x = self._x[:, piece.places]
-                if isinstance(piece.boundary, Tabulated):
-                    values[..., piece.places] = piece.boundary.value(time, x)
-                elif not isinstance(piece.boundary, Stopped):
-                    values[..., piece.places] = expressions.evaluate(piece.formula, x, t=time)
+                values[piece.places] = expressions.evaluate(piece.formula, x, t=time)
             expressions.require_finite(values, self._x, f"a boundary value at the time {time:g}")
         return values
 
-    def rates(self, later: float, earlier: float, velocity: Vector) -> Callable[[complex], Array]:
-        """How fast the diffusion flow must move the values, by the time since `later`.
+    def rates(self, step: Step, velocity: Vector) -> Callable[[complex], Array]:
+        """How fast the diffusion flow must move the values, by the time into the step.
 
         The drift flow carries the boundary values along, so the diffusion flow supplies the rest.
         """
         samples = chebyshev.chebpts2(_TIME_SAMPLES)
-        times = later + (earlier - later) * (samples + 1) / 2
-        values = np.array([self.values(time, np.zeros(len(self.nodes))) for time in times])
+        later, earlier = step.later, step.earlier
+        times = np.array([step.inside(t) for t in later + (earlier - later) * (samples + 1) / 2])
+        values = np.array([self.values(time) for time in times])
         carried = np.zeros_like(values)
         for piece in self._pieces:
             x, change = self._x[:, piece.places], _along(velocity, piece.formula)
@@ -113,42 +129,23 @@ class Constraints:
         )
 
 
-class MovingBoundaryFlow:
-    """The diffusion flow with moving boundary values. Time is one of its variables, and so runs
-    along the scheme's complex path; that is what keeps the order."""
-
-    def __init__(self, flow: RationalFlow, constraints: Constraints, velocity: Vector) -> None:
-        self._flow, self._constraints, self._velocity = flow, constraints, velocity
-
-    def begin_step(self, later: float, earlier: float) -> None:
-        self._rates = self._constraints.rates(later, earlier, self._velocity)
-        self._elapsed: complex = 0.0
-
-    def advance(self, values: Array, time: complex) -> None:
-        def source(into_stage: complex) -> Array:
-            rates = np.zeros(len(values), dtype=complex)
-            rates[self._constraints.nodes] = self._rates(self._elapsed + into_stage)
-            return rates
-
-        self._flow.advance(values, time, source)
-        self._elapsed += time
-
-
 def _pick(boundary: Boundary, x: Array) -> Array:
-    if not isinstance(boundary, (Absorbing, Dirichlet, Stopped, Tabulated)):
-        raise InputError(f"a boundary must be Absorbing or Dirichlet, not {boundary!r}")
+    if not isinstance(boundary, (Absorbing, Dirichlet, Reflecting)):
+        raise InputError(
+            f"a boundary must be Absorbing or Dirichlet or Reflecting, not {boundary!r}"
+        )
     mask = np.ones(x.shape[1], bool) if boundary.where is None else np.asarray(boundary.where(x))
     if mask.dtype != bool or mask.shape != x.shape[1:]:
         raise InputError("a boundary's `where` must return one boolean for each point")
     return mask
 
 
-def _formula(boundary: Boundary, dimension: int) -> Expr:
+def boundary_formula(boundary: Boundary, dimension: int) -> Expr:
     if not isinstance(boundary, Dirichlet):
         return ZERO
-    time, x = expressions.symbol("t", dimension), expressions.state(dimension)
+    time, x = expressions.clock(dimension), expressions.state(dimension)
     return expressions.scalar(apply(boundary.value, time, x), "a boundary value")
 
 
 def _along(velocity: Vector, formula: Expr) -> Expr:
-    return sum((v * expressions.partial(formula, axis) for axis, v in enumerate(velocity)), ZERO)
+    return sum((v * partial(formula, axis) for axis, v in enumerate(velocity)), ZERO)

@@ -1,109 +1,177 @@
-"""A problem on a space: its constraints, its split and its flows."""
+"""A problem on a space and a time grid: its constraints, its split and its flows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 from mpi4py import MPI
 
 from splitfem._arrays import Array
-from splitfem._driver.backends import Backend, LocalBackend, PetscBackend, capacity
-from splitfem._driver.constraints import Constraints, MovingBoundaryFlow
-from splitfem._driver.problem import Problem
-from splitfem._driver.settings import Flows
-from splitfem._driver.stages import DIFFUSION, DRIFT
+from splitfem._driver.backends import Backend, LocalBackend, PetscBackend
+from splitfem._driver.constraints import Constraints
+from splitfem._driver.flows import FlowBuilder
+from splitfem._driver.parts import Part
+from splitfem._driver.problem import Numerics, Problem
+from splitfem._driver.sources import Forcing, Source
+from splitfem._driver.stages import DIFFUSION, DRIFT, Step, plan
+from splitfem._driver.survey import Survey
+from splitfem._driver.transport import choose_transport
 from splitfem._equation import expressions
 from splitfem._equation.events import Update
-from splitfem._equation.operators import Operator, Transport, Vector
-from splitfem._equation.sde import apply, dynamics, vector
-from splitfem._equation.split import drift_velocity
+from splitfem._equation.operators import Generator, Operator, Transport, Vector
+from splitfem._equation.sde import coefficient, vector
+from splitfem._equation.timing import Timing, moments
 from splitfem._errors import InputError
-from splitfem._flows.flow import Flow
-from splitfem._flows.midpoint import MidpointFlow
-from splitfem._flows.obstacle import ObstacleFlow
-from splitfem._flows.rational import RationalFlow
+from splitfem._flows.tensor import LONGEST_DENSE_AXIS
 from splitfem._meshes.tensor import TensorMesh
 from splitfem._pencils.kronecker import separates
-from splitfem._pencils.pencil import FixedRows
 from splitfem._spaces.tensor import TensorSpace
-from splitfem._time.grids import Steps, require_count
+from splitfem._time.grids import index_of, require_count
 from splitfem._time.schemes import UNSPLIT, Scheme
 
-# Dense exponentials cost the cube of an axis's length. Alone, an axis is a cheap band instead.
-_LONGEST_DENSE_AXIS = {1: 60, 2: 700, 3: 2000}
+# The order of `unsplit` when the coefficients depend on time.
+_UNSPLIT_ORDER = 4
 
-
-@dataclass(frozen=True, kw_only=True)
-class Numerics:
-    """How a problem is solved. No scheme means unsplit; `substeps` divide steps at an obstacle."""
-
-    mesh: Any
-    degree: int
-    steps: Steps
-    scheme: Scheme | None
-    flows: Flows = field(default_factory=Flows)
-    substeps: int = 1
-    comm: MPI.Comm
+# Where in each step the factors of time are sampled to find the few that span them.
+_CANDIDATES = (0.0, 0.06, 0.21, 0.39, 0.58, 0.77, 0.93, 1.0)
 
 
 class Discretisation:
+    """`constraints` are those of the step last entered. They change only if the part of the
+    boundary that the process can reach does."""
+
     def __init__(
-        self,
-        problem: Problem,
-        numerics: Numerics,
-        resources: ExitStack,
-        *,
-        transposed: bool = False,
+        self, problem: Problem, numerics: Numerics, times: Array, resources: ExitStack
     ) -> None:
         require_count(numerics.degree, "degree")
-        self._problem, self._numerics, self._transposed = problem, numerics, transposed
-        self.backend = _backend(numerics, resources, transposed)
-        self.space = self.backend.space
-        self.constraints = Constraints(problem.boundaries, self.space)
-        self._over_time = dynamics(problem.sde, self.space.dimension).generator
-        self.generator = self._over_time.at(0.0)
-        self.velocity = self._velocity()
-        self.moving = self.constraints.moves(self.velocity)
+        self.problem, self.numerics, self.times = problem, numerics, times
+        self.backend = _backend(numerics, resources)
+        self._owner = resources.enter_context(ExitStack())
+        self.space = space = self.backend.space
+        self.survey = Survey(problem, space)
+        self.generator = self.survey.dynamics.generator
+        self.has_own_flows = bool(numerics.flows.drift or numerics.flows.diffusion)
+        spans = [Step(*ends, ()) for ends in pairwise(times.tolist())]
+        self._candidates = np.array(
+            [s.inside(s.earlier + at * (s.later - s.earlier)) for s in spans for at in _CANDIDATES]
+        )
+        self._breaks = {index_of(times, time) for time in problem.breakpoints}
+        self.source = None
+        if problem.source is not None:
+            self.source = Source(problem.source, space, self._candidates)
+
+        self.prescribed = Constraints(problem.boundaries, space)
+        self._find_cut_offs()
+        self._by_step = self._constraints_by_step(spans)
+        self.constraints = self._by_step[0]
+        self._distinct = list(dict.fromkeys(self._by_step))
+
+        self.scheme, self.velocity = self._split()
+        self._vet()
+        self.moving = any(each.moves(self.velocity) for each in self._distinct)
         self.operators: dict[str, Operator] = {DIFFUSION: self.generator}
-        if numerics.scheme is not None:
-            transport = Transport(self.velocity)
+        self.transport = None
+        if self.scheme is not None:
+            drift = Transport(self.velocity)
             self.operators = {
-                DRIFT: transport if numerics.flows.stabilise else transport.unstabilised(),
+                DRIFT: drift if numerics.flows.stabilise else drift.unstabilised(),
                 DIFFUSION: self.generator.without(self.velocity),
             }
+            frozen = [drift.at(time) for time in self._telling_times(drift)]
+            self.transport = choose_transport(numerics.flows, self.backend, frozen)
         if isinstance(self.backend, LocalBackend):
             self.backend.method = self._local_method(self.backend.space)
-        real = numerics.scheme is None or not np.iscomplexobj(numerics.scheme.diffusion)
-        self.dtype = self.backend.dtype if real else complex
+        real = self.scheme is None or not np.iscomplexobj(self.scheme.diffusion)
+        self.dtype = self.backend.dtype = self.backend.dtype if real else complex
+        self._parts: Mapping[str, Part] = {}
 
-    def flows(self) -> Mapping[str, Flow]:
-        """Assemble the flow of each part."""
-        return {part: self._flow(part, operator) for part, operator in self.operators.items()}
+    def _vet(self) -> None:
+        if not self.numerics.reflect_at_cut_offs:  # The first attempt has said it all.
+            self.survey.vet(self.walls)
+        if self.scheme is not None and (self.generator.timing or self.source is not None):
+            self.survey.require_finite_at_the_ends()
+
+    def steps(self, pauses: set[int]) -> Iterator[Step]:
+        """The solution is whole at the indices `pauses`, and wherever else that is needed."""
+        last, asked = len(self.times) - 1, self.numerics.scheme
+        changes = (n for n, pair in enumerate(pairwise(self._by_step), 1) if pair[0] is not pair[1])
+        pauses = {*range(last + 1)} if self.moving else {*pauses, *self._breaks, *changes, last}
+        # In place of a split, pieces as short as its stages keep the rational flow as accurate.
+        pieces = len(asked.drift) if asked is not None and self.backend.method == "rational" else 1
+        return plan(self.times, self.scheme, pauses, pieces)
+
+    def enter(self, index: int, step: Step, values: Array) -> None:
+        """Get ready for the step that ends at `index`."""
+        if changed := self._by_step[index - 1] is not self.constraints:
+            self._owner.close()
+            self.constraints, self._parts = self._by_step[index - 1], {}
+        if changed or (self.moving and index - 1 in {0, *self._breaks}):  # Values may have jumped.
+            values[:] = self._constrained(values.real.copy(), step.inside(step.later))
+
+    def advance(self, values: Array, step: Step) -> None:
+        if not self._parts:
+            self._parts = self._new_parts()
+        for stage in step.stages:
+            self._parts[stage.part].advance(values, step, stage)
+        if self.moving:
+            nodes = self.constraints.nodes
+            values[nodes] = self.constraints.values(step.inside(step.earlier))
 
     def represent(self, update: Update, later: Array | None, time: float) -> Array:
         """The payoff, or the value just before an event, with its boundary values in place."""
-        values = self.space.represent(update, later)
+        return self._constrained(self.space.represent(update, later), time)
+
+    def _constrained(self, values: Array, time: float) -> Array:
         if self.constraints:
             nodes = self.constraints.nodes
-            self.space.impose(values, nodes, self.constraints.values(time, values[nodes]))
+            self.space.impose(values, nodes, self.constraints.values(time))
         return values
 
-    def _velocity(self) -> Vector:
-        dimension = self.space.dimension
-        if self._numerics.scheme is None:
-            return (expressions.ZERO,) * dimension
-        if self._problem.split is not None:
-            return vector(
-                apply(self._problem.split, expressions.state(dimension)), dimension, "split"
+    def _find_cut_offs(self) -> None:
+        """Marks on the rim: the cut-offs, where the process would leave, and the walls."""
+        self.walls = self.prescribed.walls
+        self.extrapolates = self.cut_offs_may_fail = False
+        approaches, degree = self.survey.approaches, self.space.degree
+        free = ~(self.prescribed.closed | self.walls)[:, None]
+        self.cut_offs = free & np.any([each.crosses for each in approaches], axis=0)
+        if self.numerics.reflect_at_cut_offs:
+            self.walls = self.walls | self.cut_offs.any(axis=1)
+        elif not self.has_own_flows:
+            risky = free & np.any([a.crosses & ~a.swept_inward(degree) for a in approaches], axis=0)
+            self.extrapolates, self.cut_offs_may_fail = (
+                self.space.comm.allreduce(bool(marks.any()), MPI.LOR)
+                for marks in (self.cut_offs, risky)
             )
-        samples = self.space.boundary_samples(self.constraints.nodes)
-        return drift_velocity(dynamics(self._problem.sde, dimension), samples)
+
+    def _constraints_by_step(self, steps: list[Step]) -> list[Constraints]:
+        if not self.prescribed:
+            return [self.prescribed] * len(steps)
+        found: list[Constraints] = []
+        for step in steps:
+            if found and not self.generator.timing:
+                return found * len(steps)
+            arrives = self.survey.approach((step.later + step.earlier) / 2).arrives
+            latest = Constraints(self.problem.boundaries, self.space, arrives)
+            same = bool(found) and np.array_equal(latest.nodes, found[-1].nodes)
+            found.append(found[-1] if self.space.comm.allreduce(same, MPI.LAND) else latest)
+        return found
+
+    def _split(self) -> tuple[Scheme | None, Vector]:
+        scheme, dimension = self.numerics.scheme, self.space.dimension
+        velocity = None
+        if scheme is not None and self.problem.split is not None:
+            velocity = vector(coefficient(self.problem.split, dimension), dimension, "split")
+        elif scheme is not None:
+            closed = np.any([self.walls, *(each.closed for each in self._distinct)], axis=0)
+            longest = float(-np.diff(self.times).min())
+            stages = [] if self.has_own_flows else [longest * b for b in scheme.diffusion]
+            velocity = self.survey.velocity(closed, stages)
+        return (None, (expressions.ZERO,) * dimension) if velocity is None else (scheme, velocity)
 
     def _local_method(self, space: TensorSpace) -> str:
-        wanted = self._numerics.flows.method
-        affordable = max(space.shape) <= _LONGEST_DENSE_AXIS[space.dimension]
+        wanted = self.numerics.flows.method
+        affordable = max(space.shape) <= LONGEST_DENSE_AXIS[space.dimension]
         if wanted == "condensed" or (wanted == "auto" and not affordable):
             return "condensed"
         if self._separates(space):
@@ -111,61 +179,69 @@ class Discretisation:
         if wanted == "tensor":
             raise InputError(
                 "tensor flows need independent factors, a discount rate that is a sum over them, "
-                "absorbing whole faces as the only fixed boundaries, and no early exercise"
+                "and boundaries that are whole faces and absorb or reflect"
             )
         return "condensed"
 
     def _separates(self, space: TensorSpace) -> bool:
-        if self.moving or self._problem.obstacle is not None or self._over_time.depends_on_time:
-            return False
         if space.dimension == 1:
             return True
-        if self.constraints and not (
-            self.constraints.homogeneous and space.fills_faces(self.constraints.nodes)
-        ):
+        if any(not (c.homogeneous and space.fills_faces(c.nodes)) for c in self._distinct if c):
             return False
-        return all(separates(space, operator) for operator in self.operators.values())
+        if any(marks.any() != marks.all() for marks in space.by_face(self.walls).values()):
+            return False
+        return all(
+            separates(space, operator.at(time))
+            for part, operator in self.operators.items()
+            if part == DIFFUSION or self.transport == "supg"
+            for time in self._telling_times(operator)
+        )
 
-    def _flow(self, part: str, operator: Operator) -> Flow:
-        backend, settings = self.backend, self._numerics.flows
-        name = UNSPLIT if self._numerics.scheme is None else part
-        rows = self.constraints.rows(self.generator.discount)
-        if part == DRIFT:
-            rows = FixedRows() if self.moving else self.constraints.rows()
-        if own := settings.drift if part == DRIFT else settings.diffusion:
-            if self.moving and part == DIFFUSION:
-                raise InputError("your own diffusion flow cannot follow boundary values that vary")
-            pencil = backend.pencil(name, operator, rows, capacity(settings, krylov=False))
-            return own(pencil, self.space.nodes)
-        if part == DIFFUSION and self.moving:
-            pencil = backend.pencil(name, operator, rows, capacity(settings, krylov=False))
-            return MovingBoundaryFlow(RationalFlow(pencil), self.constraints, self.velocity)
-        if self._problem.obstacle is not None:
-            obstacle = self._problem.obstacle.value(self.space.nodes, None)[0].copy()
-            obstacle[rows.nodes[rows.rates == 0]] = -np.inf
-            pencil = backend.pencil(name, operator, rows, 1, lumped=True)
-            return ObstacleFlow(
-                pencil,
-                obstacle,
-                substeps=self._numerics.substeps,
-                slack=settings.tolerance,
-                comm=self.space.comm,
-            )
-        if self._over_time.depends_on_time:
-            return MidpointFlow(
-                lambda time: backend.flow(name, self._over_time.at(time), rows),
-                transposed=self._transposed,
-            )
-        return backend.flow(name, operator, rows)
+    def _telling_times(self, operator: Operator) -> list[float]:
+        return (
+            moments(self.problem.breakpoints, self.problem.maturity) if operator.timing else [0.0]
+        )
+
+    def _new_parts(self) -> dict[str, Part]:
+        builder = FlowBuilder(
+            self.backend,
+            self.numerics.flows,
+            self.constraints.nodes,
+            self.walls,
+            Forcing(self.source, self.constraints, self.velocity),
+            self._candidates,
+            self._owner,
+        )
+        asked, parts = self.numerics.scheme, {}
+        order = _UNSPLIT_ORDER if asked is None else asked.highest_order
+        for part, operator in self.operators.items():
+            affine = self._is_affine(operator)
+            if part == DRIFT:
+                freeze = builder.drift(operator, self.transport, affine=affine)
+            else:
+                split = self.scheme is not None
+                name = DIFFUSION if split else UNSPLIT
+                freeze = builder.diffusion(name, operator, split=split, affine=affine)
+            parts[part] = Part(freeze, operator.timing, order, self._owner)
+        return parts
+
+    def _is_affine(self, operator: Operator) -> bool:
+        """Whether the matrices are polynomials in the coefficients. They are not where the form
+        picks a side of a jump, or the part of a drift that points into a wall."""
+        if not (isinstance(operator, Generator) and operator.timing):
+            return True
+        walled = self.space.comm.allreduce(bool(self.walls.any()), MPI.LOR)
+        moves_at_wall = walled and Timing(operator.drift, self.space.dimension)
+        return not (self.survey.rough_noise.jumps or moves_at_wall)
 
 
-def _backend(numerics: Numerics, resources: ExitStack, transposed: bool) -> Backend:
+def _backend(numerics: Numerics, resources: ExitStack) -> Backend:
     mesh, settings = numerics.mesh, numerics.flows
     wants_petsc = (
         settings.method in ("mfn", "rational") or settings.iterative or settings.petsc_options
     )
     if isinstance(mesh, TensorMesh) and not wants_petsc:
-        return LocalBackend(TensorSpace(mesh, numerics.degree), settings, transposed=transposed)
+        return LocalBackend(TensorSpace(mesh, numerics.degree), settings)
     if settings.method in ("tensor", "condensed"):
         raise InputError(f"{settings.method} flows need a TensorMesh")
     return PetscBackend(mesh, numerics.degree, settings, numerics.comm, resources)

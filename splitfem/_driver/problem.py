@@ -1,21 +1,43 @@
-"""What is to be solved, apart from how."""
+"""What is to be solved, and how."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+from mpi4py import MPI
+
+from splitfem._driver.settings import Flows
 from splitfem._equation.boundaries import Boundary
 from splitfem._equation.events import Update
-from splitfem._equation.sde import SDE, Formula
+from splitfem._equation.expressions import Expr
+from splitfem._equation.sde import SDE, Coefficient
+from splitfem._time.grids import Steps
+from splitfem._time.schemes import Scheme
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """`events` are in the order in which they happen. With an `obstacle`, u stays above it."""
+    """`events` are in the order in which they happen. Formulas are smooth in time between the
+    `breakpoints`."""
 
     sde: SDE
     payoff: Update
     maturity: float
     boundaries: Sequence[Boundary] = ()
     events: Sequence[tuple[float, Update]] = ()
-    obstacle: Update | None = None
-    split: Formula | None = None
+    split: Coefficient | None = None
+    source: Expr | None = None
+    breakpoints: Sequence[float] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numerics:
+    """No scheme means unsplit."""
+
+    mesh: Any
+    degree: int
+    steps: Steps
+    scheme: Scheme | None
+    flows: Flows = field(default_factory=Flows)
+    reflect_at_cut_offs: bool = False
+    comm: MPI.Comm

@@ -13,6 +13,9 @@ from splitfem._time.grids import require_count
 type Method = Literal["mfn", "rational", "tensor", "condensed", "auto"]
 METHODS: tuple[Method, ...] = get_args(Method.__value__)
 
+type TransportMethod = Literal["supg", "dg", "characteristics", "auto"]
+TRANSPORTS: tuple[TransportMethod, ...] = get_args(TransportMethod.__value__)
+
 # Makes a user's flow from the assembled operator and this rank's nodes, of shape (dimension, n).
 type FlowFactory = Callable[[Pencil, Array], Flow]
 
@@ -26,6 +29,10 @@ class Flows:
             distributed PETSc matrices and any mesh. `tensor` (factors that separate) and
             `condensed` (resolvent Krylov with static condensation) need a TensorMesh and run whole
             on each rank. `auto` takes the first of `tensor`, `condensed` and `mfn` that applies.
+        transport: The drift flow. `supg` is continuous and takes `method`. `dg` is upwind
+            discontinuous Galerkin, without a matrix. `characteristics` is exact, for a velocity on
+            a TensorMesh whose components are affine in their own coordinates. `auto` takes
+            `characteristics` if it can, and else `dg`.
         tolerance: The relative error allowed in one Krylov exponential.
         krylov_dimension: MFN's restart length. The paper uses 30.
         iterative: Solve by GMRES with Schwarz preconditioning, for systems too large to factorise.
@@ -36,6 +43,7 @@ class Flows:
     """
 
     method: Method = "mfn"
+    transport: TransportMethod = "supg"
     tolerance: float = 1e-9
     krylov_dimension: int = 4
     iterative: bool = False
@@ -50,6 +58,12 @@ class Flows:
             raise InputError(
                 f"unknown flow method {self.method!r}; choose from {', '.join(METHODS)}"
             )
+        if self.transport not in TRANSPORTS:
+            raise InputError(
+                f"unknown transport {self.transport!r}; choose from {', '.join(TRANSPORTS)}"
+            )
+        if self.transport != "supg" and (self.drift or not self.stabilise):
+            raise InputError("`stabilise` and your own drift flow go with the transport `supg`")
         if not 0 < self.tolerance < 1:
             raise InputError(f"the flows' tolerance must lie between 0 and 1, not {self.tolerance}")
         require_count(self.krylov_dimension, "krylov_dimension")

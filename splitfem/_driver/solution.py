@@ -35,6 +35,8 @@ class Statistics:
     linear_solves: int
     ranks: int
     seconds: float
+    assemblies: int = 0
+    transport: str | None = None
 
 
 class Solution:

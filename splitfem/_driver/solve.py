@@ -6,17 +6,19 @@ from typing import Any
 from mpi4py import MPI
 
 from splitfem._driver.checkpoint import Checkpoint
-from splitfem._driver.discretisation import Numerics
-from splitfem._driver.march import Progress, march
-from splitfem._driver.problem import Problem
+from splitfem._driver.constraints import boundary_formula
+from splitfem._driver.problem import Numerics, Problem
+from splitfem._driver.run import Progress, run
 from splitfem._driver.settings import Flows, Method
 from splitfem._driver.solution import Solution
-from splitfem._equation.boundaries import Absorbing, Dirichlet
+from splitfem._equation.boundaries import Absorbing, Dirichlet, Reflecting
 from splitfem._equation.events import Event, event_update, payoff_update
-from splitfem._equation.sde import SDE, Formula
+from splitfem._equation.expressions import is_zero, scalar
+from splitfem._equation.sde import SDE, Coefficient, Formula, coefficient, dynamics
+from splitfem._equation.timing import Timing
 from splitfem._errors import InputError
 from splitfem._meshes.tensor import TensorMesh
-from splitfem._time.grids import Steps
+from splitfem._time.grids import Steps, require_maturity
 from splitfem._time.schemes import Scheme, find_scheme
 
 
@@ -29,10 +31,11 @@ def solve(
     steps: Steps = 8,
     degree: int = 4,
     scheme: str | Scheme = "complex4",
-    boundaries: Sequence[Absorbing | Dirichlet] = (),
+    boundaries: Sequence[Absorbing | Dirichlet | Reflecting] = (),
     events: Sequence[Event] = (),
     snapshots: Sequence[float] = (),
-    split: Formula | None = None,
+    source: Coefficient = 0.0,
+    split: Coefficient | None = None,
     flows: Method | Flows = "mfn",
     checkpoint: Checkpoint | None = None,
     progress: Progress | None = None,
@@ -46,8 +49,9 @@ def solve(
         steps: A number of equal steps, `Graded` steps, or the times from 0 to the maturity.
         degree: The polynomial degree of the elements.
         scheme: A Scheme, the name of one, or `unsplit` for the whole generator as one flow.
-        boundaries: Where the value is prescribed. Everywhere else the boundary keeps its flux.
+        boundaries: Where the value is prescribed, or the process reflects.
         snapshots: Calendar times for `Solution.at`.
+        source: A formula of x, or of (t, x), that is paid per unit of time and discounted alike.
         split: The velocity of the drift flow, in place of the automatic one.
         flows: How the flows are computed.
         progress: Called after each step with the steps done and the steps in all.
@@ -64,6 +68,10 @@ def solve(
         dimension, comm = mesh.topology.dim, mesh.comm
     else:
         raise InputError(f"the mesh must be a TensorMesh or a DOLFINx mesh, not {mesh!r}")
+    require_maturity(maturity)
+    income = scalar(coefficient(source, dimension), "the source")
+    formulas = [*dynamics(sde, dimension).generator.formulas, income]
+    formulas += [boundary_formula(boundary, dimension) for boundary in boundaries]
     problem = Problem(
         sde=sde,
         payoff=payoff_update(payoff, dimension),
@@ -71,6 +79,8 @@ def solve(
         boundaries=boundaries,
         events=[(event.time, event_update(event, dimension)) for event in events],
         split=split,
+        source=None if is_zero(income) else income,
+        breakpoints=Timing(formulas, dimension).breakpoints(maturity),
     )
     numerics = Numerics(
         mesh=mesh,
@@ -80,4 +90,4 @@ def solve(
         flows=flows if isinstance(flows, Flows) else Flows(method=flows),
         comm=comm,
     )
-    return march(problem, numerics, snapshots=snapshots, checkpoint=checkpoint, progress=progress)
+    return run(problem, numerics, snapshots, checkpoint, progress)

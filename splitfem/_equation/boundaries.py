@@ -1,4 +1,4 @@
-"""Boundaries on which the value is prescribed. All others keep their flux."""
+"""Boundaries that prescribe the value or reflect. All others are natural or cut-offs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from splitfem._arrays import Array, Coordinates
+from splitfem._arrays import Array
 from splitfem._errors import InputError
 
 # Picks boundary points from an array of shape (dimension, n), as in DOLFINx.
@@ -44,18 +44,11 @@ class Absorbing:
 
 
 @dataclass(frozen=True)
-class Stopped:
-    """The process stays where it arrives, and discounting goes on."""
+class Reflecting:
+    """The process is pushed back along the normal, so ∂u/∂n = 0, on the faces that `where` picks,
+    or on the whole boundary."""
 
-    where: Where
-
-
-@dataclass(frozen=True)
-class Tabulated:
-    """A Dirichlet boundary whose values come from a NumPy function of the time and the state."""
-
-    value: Callable[[float, Coordinates], Array]
-    where: Where
+    where: Where | None = None
 
 
-type Boundary = Dirichlet | Absorbing | Stopped | Tabulated
+type Boundary = Dirichlet | Absorbing | Reflecting

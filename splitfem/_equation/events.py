@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from splitfem._arrays import Array, Coordinates
-from splitfem._equation.expressions import evaluate, scalar, state, switches, symbol
+from splitfem._equation.expressions import (
+    Expr,
+    evaluate,
+    require_finite,
+    scalar,
+    state,
+    switches,
+    symbol,
+)
 from splitfem._equation.sde import Formula, apply, vector
 
 # New values, and functions whose sign changes mark their kinks and jumps.
@@ -27,16 +35,10 @@ class Event:
 
 @dataclass(frozen=True)
 class Update:
-    """A payoff or an event in the form the spaces use: NumPy functions of coordinates.
-
-    `axis` is a direction that crosses the kinks, if one is known. `sticky` says that the process
-    lingers at the lower ends of the axes.
-    """
+    """A payoff or an event in the form the spaces use: NumPy functions of coordinates."""
 
     value: Callable[[Coordinates, Any], Piecewise]
     jump: Callable[[Coordinates], Coordinates] | None = None
-    axis: int | None = None
-    sticky: bool = False
 
 
 def payoff_update(payoff: Formula, dimension: int) -> Update:
@@ -50,11 +52,23 @@ def event_update(event: Event, dimension: int) -> Update:
     return _symbolic(scalar(value, "an event's value"), jump)
 
 
-def _symbolic(value: Any, jump: Any) -> Update:
+def source_update(source: Expr, time: float) -> Update:
+    """The source at one time, as if it were a payoff."""
+    symbolic = _symbolic(source, None, time)
+
+    def piecewise(x: Coordinates, later: Any) -> Piecewise:
+        values, levels = symbolic.value(x, later)
+        require_finite(values, x, f"the source at the time {time:g}")
+        return values, levels
+
+    return Update(piecewise)
+
+
+def _symbolic(value: Any, jump: Any, time: float | None = None) -> Update:
     kinks = switches(value)
 
     def piecewise(x: Coordinates, later: Any) -> Piecewise:
-        values, levels = evaluate((value, kinks), x, u=later)
+        values, levels = evaluate((value, kinks), x, u=later, t=time)
         return values, levels
 
     return Update(piecewise, None if jump is None else lambda x: evaluate(jump, x))

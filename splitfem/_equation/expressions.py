@@ -1,11 +1,12 @@
 """Scalar UFL expressions of the state: building, differentiating and evaluating them."""
 
 import operator
+import weakref
 from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from importlib import import_module
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import basix.ufl
 import numpy as np
@@ -31,9 +32,17 @@ def _special(name: str) -> Callable[..., Any]:
     return lambda *operands: getattr(import_module("scipy.special"), name)(*operands)
 
 
+def _product(left: Any, right: Any) -> Any:
+    """Zero times anything is zero, so that the chain rule survives where a function is flat."""
+    product = left * right
+    if np.isnan(product).any():
+        return np.where((left == 0) | (right == 0), 0.0, product)
+    return product
+
+
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
-    classes.Product: operator.mul,
+    classes.Product: _product,
     classes.Division: np.divide,
     classes.Power: np.float_power,
     classes.Abs: np.abs,
@@ -73,6 +82,31 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 _SWITCHES = (classes.MaxValue, classes.MinValue, classes.LT, classes.LE, classes.GT, classes.GE)
 
 
+class Shortcut(Protocol):
+    """A function of a few formulas that equals one long formula, and is quicker to evaluate."""
+
+    variables: list[Expr]
+
+    def __call__(self, *values: Any) -> Any: ...
+
+    def slope(self, place: int) -> Expr:
+        """The derivative by one of the variables."""
+
+
+# By the identity of the long formula. One that UFL rebuilds loses its shortcut, and only speed.
+_SHORTCUTS: dict[int, Shortcut] = {}
+
+
+def with_shortcut(expression: Expr, shortcut: Shortcut) -> Expr:
+    _SHORTCUTS[id(expression)] = shortcut
+    weakref.finalize(expression, _SHORTCUTS.pop, id(expression), None)
+    return expression
+
+
+def shortcut_of(expression: Expr) -> Shortcut | None:
+    return _SHORTCUTS.get(id(expression))
+
+
 @cache
 def _domain(dimension: int) -> ufl.Mesh:
     return ufl.Mesh(basix.ufl.element("Lagrange", BOX_CELLS[dimension], 1, shape=(dimension,)))
@@ -88,6 +122,11 @@ def state(dimension: int) -> Expr:
 def symbol(name: str, dimension: int) -> Expr:
     """A scalar that stands beside the state, such as the time or the value before an event."""
     return ufl.Constant(_domain(dimension))
+
+
+def clock(dimension: int) -> Expr:
+    """The symbol t, the calendar time."""
+    return symbol("t", dimension)
 
 
 def scalar(value: Any, what: str) -> Expr:
@@ -122,16 +161,11 @@ def depends_on(expression: Expr, terminal: Expr) -> bool:
     return any(node is terminal for node in traverse_unique_terminals(expression))
 
 
-def axes_of(expression: Expr) -> set[int]:
+@lru_cache(maxsize=256)
+def axes_of(expression: Expr) -> frozenset[int]:
     """The components of the state that an expression mentions."""
     nodes = unique_pre_traversal(expression)
-    return {int(node.ufl_operands[1][0]) for node in nodes if isinstance(node, classes.Indexed)}
-
-
-@lru_cache(maxsize=256)
-def partial(expression: Expr, axis: int) -> Expr:
-    """The derivative along one axis of the state."""
-    return expand(expression.dx(axis)) if axis in axes_of(expression) else ZERO
+    return frozenset(int(n.ufl_operands[1][0]) for n in nodes if isinstance(n, classes.Indexed))
 
 
 def substitute(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
@@ -170,7 +204,11 @@ def evaluator(bindings: Bindings) -> Callable[[Any], Any]:
     def visit(node: Expr) -> Any:
         if id(node) in known:
             return known[id(node)][1]
-        if (operation := _OPERATIONS.get(type(node))) is not None:
+        if (shortcut := shortcut_of(node)) is not None:
+            value = shortcut(*map(visit, shortcut.variables))
+        elif type(node) is classes.Conditional and not np.ndim(visit(node.ufl_operands[0])):
+            value = visit(node.ufl_operands[1 if visit(node.ufl_operands[0]) else 2])
+        elif (operation := _OPERATIONS.get(type(node))) is not None:
             value = operation(*map(visit, node.ufl_operands))
         elif isinstance(node, (list, tuple)):
             return list(map(visit, node))
@@ -186,7 +224,7 @@ def evaluator(bindings: Bindings) -> Callable[[Any], Any]:
         return value
 
     def evaluate_quietly(expression: Expr) -> Any:
-        # Both branches of a conditional are computed; callers check what is kept.
+        # Both branches of a conditional may be computed; callers check what is kept.
         with np.errstate(all="ignore"):
             return visit(expression)
 
@@ -201,13 +239,18 @@ def evaluate(expressions: Any, x: Coordinates, **symbols: Any) -> Any:
 
 def tabulate(expressions: Any, x: Array, **symbols: Any) -> Array:
     """Like `evaluate` at scattered points of shape (dimension, n), as one array (..., n)."""
+    return stacked(evaluate(expressions, x, **symbols), x)
+
+
+def stacked(values: Any, x: Array) -> Array:
+    """Nested lists of values at the scattered points x, as one array."""
 
     def filled(item: Any) -> Any:
         if isinstance(item, list):
             return [filled(part) for part in item]
         return np.broadcast_to(item, x.shape[1:])
 
-    return np.array(filled(evaluate(expressions, x, **symbols)), dtype=float)
+    return np.array(filled(values), dtype=float)
 
 
 def require_finite(values: Any, x: Coordinates, what: str) -> None:

@@ -1,5 +1,6 @@
 """A stochastic differential equation as its user writes it."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,18 +9,25 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from splitfem._arrays import Array
-from splitfem._equation.expressions import ZERO, Expr, partial, scalar, state
+from splitfem._correlation import correlation_matrix
+from splitfem._equation.derivatives import partial
+from splitfem._equation.expressions import ZERO, Expr, clock, scalar, state
 from splitfem._equation.operators import Generator, Matrix, Vector
 from splitfem._errors import InputError
 
 # A function of the state x that returns UFL expressions or numbers, or those numbers themselves.
 type Formula = Callable[[Any], Any] | float | Sequence[Any]
 
+# A formula, or a function of the calendar time and the state, (t, x).
+type Coefficient = Callable[..., Any] | float | Sequence[Any]
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SDE:
     """dX = drift(X) dt + diffusion(X) dW, with values discounted at the rate discount(X).
+
+    Each of the three is a formula of the state, `lambda x: ...`, or of the calendar time and the
+    state, `lambda t, x: ...`.
 
     Args:
         drift: One expression per component of the state.
@@ -30,9 +38,9 @@ class SDE:
         calculus: How the noise term is read.
     """
 
-    drift: Formula
-    diffusion: Formula
-    discount: Formula = 0.0
+    drift: Coefficient
+    diffusion: Coefficient
+    discount: Coefficient = 0.0
     correlation: ArrayLike = 0.0
     calculus: Literal["ito", "stratonovich"] = "ito"
     _analyses: dict[int, "Dynamics"] = field(default_factory=dict, init=False, repr=False)
@@ -46,19 +54,19 @@ class Dynamics:
     """An SDE worked out symbolically for a state of a given dimension."""
 
     def __init__(self, sde: SDE, dimension: int) -> None:
-        x = state(dimension)
-        self._fields = _diffusion_matrix(apply(sde.diffusion, x), dimension)
+        self._fields = _diffusion_matrix(coefficient(sde.diffusion, dimension), dimension)
         correlation = correlation_matrix(sde.correlation, len(self._fields[0]))
         self._correlated = tuple(
             tuple(_dot(weights.tolist(), row) for weights in correlation) for row in self._fields
         )
-        drift = vector(apply(sde.drift, x), dimension, "drift")
+        drift = vector(coefficient(sde.drift, dimension), dimension, "drift")
         if sde.calculus == "stratonovich":
             drift = tuple(b + k for b, k in zip(drift, self.correction, strict=True))
         axes = range(dimension)
         lower = [[_dot(self._fields[i], self._correlated[j]) for j in axes[: i + 1]] for i in axes]
         covariance = tuple(tuple(lower[max(i, j)][min(i, j)] for j in axes) for i in axes)
-        self.generator = Generator(drift, covariance, scalar(apply(sde.discount, x), "discount"))
+        discount = scalar(coefficient(sde.discount, dimension), "discount")
+        self.generator = Generator(drift, covariance, discount)
 
     @cached_property
     def correction(self) -> Vector:
@@ -96,30 +104,21 @@ def apply(formula: Any, *symbols: Expr) -> Any:
         ) from error
 
 
+def coefficient(formula: Coefficient, dimension: int) -> Any:
+    """Call a formula on (t, x) if it requires two arguments, and else on x."""
+    try:
+        parameters = list(inspect.signature(formula).parameters.values())  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        parameters = []
+    required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    return apply(formula, *[clock(dimension)] * (required == 2), state(dimension))
+
+
 def vector(value: Any, size: int, what: str) -> Vector:
     entries = _entries(value) or [value]
     if len(entries) != size:
         raise InputError(f"{what} has {len(entries)} components where {size} are needed")
     return tuple(scalar(entry, what) for entry in entries)
-
-
-def correlation_matrix(correlation: ArrayLike, size: int) -> Array:
-    """Expand one number to a matrix, and check that the matrix is a correlation."""
-    try:
-        matrix = np.array(correlation, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"correlation must be a number or a {size} × {size} matrix") from None
-    if matrix.ndim == 0:
-        matrix = np.where(np.eye(size), 1.0, matrix)
-    if matrix.shape != (size, size):
-        raise InputError(f"correlation must be a number or a {size} × {size} matrix")
-    if not (abs(matrix - matrix.T).max() < 1e-12 and abs(matrix.diagonal() - 1).max() < 1e-12):
-        raise InputError("correlation must be symmetric with ones on its diagonal")
-    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -1e-12:
-        raise InputError(
-            f"correlation is not positive semidefinite (its lowest eigenvalue is {lowest:.3g})"
-        )
-    return matrix
 
 
 def _entries(value: Any) -> list[Any]:

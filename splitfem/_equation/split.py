@@ -1,71 +1,85 @@
 """Choose the velocity of the drift flow; the diffusion flow gets the rest of the generator."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from splitfem._arrays import Array
-from splitfem._equation.expressions import ZERO, tabulate
-from splitfem._equation.operators import Vector
+from splitfem._equation.derivatives import partial
+from splitfem._equation.expressions import ZERO, axes_of, tabulate
+from splitfem._equation.operators import Generator, Vector
+from splitfem._equation.rim import Approach, Rim
 from splitfem._equation.sde import Dynamics
 
-# Steps from the boundary toward the cell's centre. The limits of square-root coefficients are
-# read at the first, and the normal variance is compared between the two.
-_NEAR, _FAR = 1e-9, 1e-4
 
-
-@dataclass(frozen=True)
-class BoundarySamples:
-    """Points on the boundary. Arrays have shape (dimension, n), and `fixed` has shape (n,)."""
-
-    points: Array
-    normals: Array
-    inward: Array
-    fixed: Array
-
-
-def drift_velocity(dynamics: Dynamics, boundary: BoundarySamples) -> Vector:
-    """The Stratonovich drift, changed as far as the boundaries demand.
+def correction_shares(dynamics: Dynamics, rim: Rim, free: Array, times: Sequence[float]) -> Array:
+    """How much of the Stratonovich correction each axis can take, given the `free` facets.
 
     At a natural boundary the velocity must not point outward, or the flow would need data from
-    outside: the correction is scaled down until it does not. At a fixed boundary a normal
-    component would cost the splitting its order, so it is projected out.
+    outside: the correction is scaled down until it does not.
     """
-    shares = _correction_shares(dynamics, boundary).tolist()
+    shares = np.ones(len(rim.normals))
+    for time in times:
+        approach = Approach(dynamics.generator.at(time), rim)
+        drift_in = np.maximum(-approach.outward, 0)
+        correction_in = -rim.normal_part(dynamics.correction, time)
+        limiting = free[:, None] & ~approach.noisy & (correction_in > drift_in)
+        allowed = drift_in[limiting] / correction_in[limiting]
+        crosses = np.abs(rim.normals[:, limiting.nonzero()[0]]) > 1e-8
+        if (crosses.sum(axis=0) > 1).any():
+            crosses[:] = True  # An oblique boundary is only safe with one share for all axes.
+        shares = np.minimum(shares, np.where(crosses, allowed, 1.0).min(axis=1, initial=1.0))
+    return shares
+
+
+def drift_velocity(
+    dynamics: Dynamics, shares: Array, normals: Array, axes: Collection[int]
+) -> Vector:
+    """The drift less shares of the correction, without its parts along `normals` and `axes`.
+
+    A velocity that crosses a wall, or a jump of a coefficient, costs the splitting its order.
+    """
     velocity = [
         drift - share * correction
         for drift, share, correction in zip(
-            dynamics.generator.drift, shares, dynamics.correction, strict=True
+            dynamics.generator.drift, shares.tolist(), dynamics.correction, strict=True
         )
     ]
+    barred = np.hstack([normals, np.eye(len(velocity))[:, sorted(axes)]])
+    strengths, directions = np.linalg.eigh(barred @ barred.T)
+    tangents = directions[:, strengths < 1e-10]
     return tuple(
         sum((weight * part for weight, part in zip(row, velocity, strict=True)), ZERO)
-        for row in _tangential_projector(boundary.normals[:, boundary.fixed]).tolist()
+        for row in np.round(tangents @ tangents.T, 14).tolist()
     )
 
 
-def _correction_shares(dynamics: Dynamics, boundary: BoundarySamples) -> Array:
-    free = ~boundary.fixed
-    normals = boundary.normals[:, free]
-    near, far = ((boundary.points + step * boundary.inward)[:, free] for step in (_NEAR, _FAR))
-    generator = dynamics.generator
-    variance_near, variance_far = (
-        np.einsum("in,ijn,jn->n", normals, tabulate(generator.covariance, x), normals)
-        for x in (near, far)
-    )
-    drift_in, correction_in = (
-        -(normals * tabulate(field, near)).sum(axis=0)
-        for field in (generator.drift, dynamics.correction)
-    )
-    limiting = (variance_near < 0.1 * variance_far) & (correction_in > np.maximum(drift_in, 0))
-    allowed = np.maximum(drift_in[limiting], 0) / correction_in[limiting]
-    crosses = np.abs(normals[:, limiting]) > 1e-8
-    if (crosses.sum(axis=0) > 1).any():
-        crosses[:] = True  # An oblique boundary is only safe with one share for all axes.
-    return np.where(crosses, allowed, 1.0).min(axis=1, initial=1.0)
+def compressions(field: Vector, x: Array, times: Sequence[float]) -> Array:
+    """The least and the largest ∂ᵢ fieldᵢ at the points x, with shape (2, dimension)."""
+    extremes = np.array([[np.inf], [-np.inf]]).repeat(len(field), axis=1)
+    for axis, part in enumerate(field):
+        slope = partial(part, axis)
+        for time in times if axes_of(slope) else ():
+            values = tabulate(slope, x, t=time)
+            values = values[np.isfinite(values)]
+            low, high = extremes[:, axis]
+            extremes[:, axis] = values.min(initial=low), values.max(initial=high)
+    return extremes
 
 
-def _tangential_projector(normals: Array) -> Array:
-    strengths, directions = np.linalg.eigh(normals @ normals.T)
-    tangents = directions[:, strengths < 1e-10]
-    return np.round(tangents @ tangents.T, 14)
+def wave_growth(
+    generator: Generator, moved: Vector, x: Array, wavenumbers: Array, stages: Sequence[complex]
+) -> float:
+    """The exponent by which a diffusion stage can amplify a wave, because of the drift `moved`.
+
+    For a time τ and a wavenumber k it is |Im τ| |moved| k − Re τ · variance · k² / 2.
+    """
+    diagonal = [row[axis] for axis, row in enumerate(generator.covariance)]
+    speed, variance = np.abs(tabulate([moved, diagonal], x, t=generator.time))
+    largest = 0.0
+    for stage in {complex(each.real, abs(each.imag)) for each in stages if each.imag}:
+        with np.errstate(all="ignore"):
+            k = np.fmin(wavenumbers, stage.imag * speed / (stage.real * variance))
+            growth = stage.imag * speed * k - stage.real * variance * k**2 / 2
+        largest = np.nanmax(growth, initial=largest)
+    return float(largest)

@@ -1,7 +1,7 @@
 """The one thing that the driver knows about flows."""
 
 from collections.abc import Iterable
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from splitfem._arrays import Array
 
@@ -9,13 +9,6 @@ from splitfem._arrays import Array
 class Flow(Protocol):
     def advance(self, values: Array, time: complex, /) -> None:
         """Replace this rank's nodal values u by exp(time · L) u, in place."""
-
-
-@runtime_checkable
-class Timed(Protocol):
-    """A flow that must know the calendar times of the step it is about to serve."""
-
-    def begin_step(self, later: float, earlier: float) -> None: ...
 
 
 def shared_shift(ideal: float, factorised: Iterable[complex]) -> float:

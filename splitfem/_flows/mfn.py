@@ -28,11 +28,14 @@ class _Cayley:
     def __init__(self, pencil: PetscPencil) -> None:
         self.pencil, self.shift = pencil, 0.0
         self.work = pencil.M.createVecLeft()
+        self.scale: Array | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.scale is not None:
+            y.array[:], x = x.array_r * self.scale, y
         self.pencil.A.mult(x, self.work)
         self.pencil.solve(self.shift, self.work, y)
-        y.scale(self.shift)
+        y.array[:] *= self.shift if self.scale is None else self.shift / self.scale
 
 
 class MfnFlow:
@@ -71,7 +74,9 @@ class MfnFlow:
         with petsc_errors(f"reading the options {self._pencil.prefix}mfn"):
             self._mfn.setFromOptions()
 
-    def advance(self, values: Array, time: complex) -> None:
+    def advance(self, values: Array, time: complex, scale: Array | None = None) -> None:
+        """With a `scale`, the error at each node is measured against its entry."""
+        self._cayley.scale = scale
         pieces, done = 1, 0
         while done < pieces:
             if abs(time) / pieces < self._longest and self._try(values, time / pieces):
@@ -87,7 +92,8 @@ class MfnFlow:
                 )
 
     def _try(self, values: Array, time: complex) -> bool:
-        self._input.array[:] = values
+        scale = 1.0 if self._cayley.scale is None else self._cayley.scale
+        self._input.array[:] = values / scale
         norm = self._input.normalize()  # MFN refuses a zero vector, and its tolerance is absolute.
         if norm == 0 or not math.isfinite(norm):  # The driver reports the latter.
             return True
@@ -98,8 +104,7 @@ class MfnFlow:
             self._mfn.solve(self._input, self._output)
         if self._mfn.getConvergedReason() <= 0:
             return False
-        self._output.scale(norm)
-        values[:] = self._output.array_r
+        values[:] = self._output.array_r * (norm * scale)
         return True
 
     def destroy(self) -> None:

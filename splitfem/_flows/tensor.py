@@ -1,7 +1,7 @@
 """The exponential of a Kronecker sum, as one small dense exponential per axis."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,38 +9,33 @@ from splitfem._arrays import Array
 from splitfem._flows.rational import radau
 from splitfem._pencils.pencil import Factorisations, Work
 
+# Dense exponentials cost the cube of an axis's length. Alone, an axis is a cheap band instead.
+LONGEST_DENSE_AXIS = {1: 60, 2: 700, 3: 2000}
+
 _MOST_SQUARINGS = 11
 
 
 class TensorFlow:
-    """exp(τ(L₁ ⊕ L₂ ⊕ L₃)) = exp(τL₁) ⊗ exp(τL₂) ⊗ exp(τL₃), since the terms commute."""
+    """exp(τ(L₁ ⊕ L₂ ⊕ L₃)) = exp(τL₁) ⊗ exp(τL₂) ⊗ exp(τL₃), since the terms commute.
+
+    `propagators` gives those factors for a time.
+    """
 
     def __init__(
-        self,
-        pencils: Iterable[tuple[Array, Array]],
-        *,
-        capacity: int,
-        work: Work,
-        transposed: bool = False,
+        self, propagators: Callable[[complex], list[Array]], *, capacity: int, work: Work
     ) -> None:
-        self._pencils, self._transposed = list(pencils), transposed
-        self._propagators = Factorisations[list[Array]](capacity, work)
-        self._spare = np.empty(0)
+        self._propagators, self._kept = propagators, Factorisations[list[Array]](capacity, work)
 
     def advance(self, values: Array, time: complex) -> None:
-        propagators = self._propagators.get(
-            time, lambda time: [propagator(M, A, time) for M, A in self._pencils]
-        )
-        if self._spare.shape != values.shape or self._spare.dtype != values.dtype:
-            self._spare = np.empty_like(values)
-        source, target = values, self._spare
-        for matrix in propagators:
-            # Each product moves the leading axis to the end, so they come back in order.
-            factor, n = matrix if self._transposed else matrix.T, len(matrix)
-            np.matmul(source.reshape(n, -1).T, factor, out=target.reshape(-1, n))
-            source, target = target, source
-        if source is not values:
-            values[:] = source
+        values[:] = along_axes(self._kept.get(time, self._propagators), values)
+
+
+def along_axes(matrices: Sequence[Array], values: Array) -> Array:
+    """The Kronecker product of the matrices times the values."""
+    for matrix in matrices:
+        # Each product moves the leading axis to the end, so they come back in order.
+        values = values.reshape(matrix.shape[1], -1).T @ matrix.T
+    return values.ravel()
 
 
 def propagator(M: Array, A: Array, time: complex) -> Array:
@@ -49,7 +44,8 @@ def propagator(M: Array, A: Array, time: complex) -> Array:
     Graded meshes give norms of 1e10 and more. The usual scaling to norm 1 would square away as
     many digits of the slow modes; damping lets the squarings stay few.
     """
-    norm = abs(time) * (np.abs(A).sum(axis=1) / np.abs(M.diagonal())).max()
+    M, A = np.array([M, A]) / np.abs(M).max(axis=1)[:, None]  # Pivoting must not see units.
+    norm = abs(time) * np.abs(A).sum(axis=1).max()
     squarings = min(_MOST_SQUARINGS, math.ceil(math.log2(1 + 4 * norm)))
     step, real = time / 2**squarings, not isinstance(time, complex)
     method = radau()

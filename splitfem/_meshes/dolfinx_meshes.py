@@ -12,21 +12,24 @@ from splitfem._meshes.tensor import TensorMesh
 
 
 def from_arrays(
-    comm: MPI.Comm, cell_type: str, cells: Array, points: Array, order: int = 1
+    comm: MPI.Comm, cell_type: str, cells: Array, points: Array, order: int = 1, ghosts: bool = True
 ) -> dolfinx.mesh.Mesh:
-    """Distribute a mesh that the first rank holds whole, with nodes in DOLFINx's order."""
+    """Distribute a mesh that the first rank holds whole, with nodes in DOLFINx's order.
+
+    The upwind drift needs `ghosts`, the cells just across a rank's border.
+    """
     if comm.rank:
         cells, points = cells[:0], points[:0]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, order, shape=points.shape[1:]))
     # Without ghost cells, DOLFINx takes the point where two ranks' intervals meet for a boundary.
     modes = dolfinx.mesh.GhostMode
-    ghosts = modes.shared_facet if cell_type == "interval" else modes.none
+    mode = modes.shared_facet if ghosts or cell_type == "interval" else modes.none
     return dolfinx.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, np.int64),
         domain,
         np.ascontiguousarray(points, float),
-        dolfinx.mesh.create_cell_partitioner(ghosts, 2),
+        dolfinx.mesh.create_cell_partitioner(mode, 2),
     )
 
 
@@ -41,4 +44,6 @@ def from_tensor(comm: MPI.Comm, mesh: TensorMesh) -> dolfinx.mesh.Mesh:
         for corner in np.ndindex((2,) * dimension)
     ]
     cells = np.stack(corners, axis=1)
-    return from_arrays(comm, BOX_CELLS[dimension], cells, points.reshape(-1, dimension))
+    return from_arrays(
+        comm, BOX_CELLS[dimension], cells, points.reshape(-1, dimension), ghosts=False
+    )

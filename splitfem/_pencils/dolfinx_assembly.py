@@ -8,14 +8,17 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from splitfem._equation.expressions import tabulate
-from splitfem._equation.operators import Operator, checked
+from splitfem._arrays import Array
+from splitfem._equation.expressions import stacked
+from splitfem._equation.operators import Operator
 from splitfem._pencils.pencil import weak_form_of
 from splitfem._runtime.jit import compile_form
 from splitfem._runtime.parallel import together
 from splitfem._spaces.distributed import MeshSpace, lagrange
+from splitfem.forms._nondivergent import INNER_FACES, WALLS
 
 
 @cache
@@ -29,26 +32,43 @@ def compiled(
     return form.fields, [compile_form(form.mass), compile_form(form.stiffness)]
 
 
-def assemble(space: MeshSpace, operator: Operator) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """M and A, with the same pattern. The caller destroys them."""
-    geometry = space.msh.ufl_domain().ufl_coordinate_element()
-    for first_rank in (True, False):  # The others then find the kernels in the cache.
-        with together(space.comm):
-            if first_rank == (space.comm.rank == 0):
-                fields, kernels = compiled(weak_form_of(operator), geometry, space.degree)
+def first_rank_first[T](comm: MPI.Comm, compile_kernels: Callable[[], T]) -> T:
+    """The other ranks then find the kernels in the cache."""
+    for first_rank in (True, False):
+        with together(comm):
+            if first_rank == (comm.rank == 0):
+                kernels = compile_kernels()
+    return kernels
 
+
+def field_functions(
+    space: MeshSpace, operator: Operator, fields: dict[str, ufl.Coefficient]
+) -> dict[ufl.Coefficient, dolfinx.fem.Function]:
     functions = {}
+    smallest = np.min(space.comm.allgather(space.spokes.widths.min(axis=1, initial=np.inf)), axis=0)
     for name, field in fields.items():
-        V = dolfinx.fem.functionspace(space.msh, field.ufl_element())
+        V, x = space.beside(field.ufl_element())
         functions[field] = dolfinx.fem.Function(V, dtype=np.complex128)
-        x = V.tabulate_dof_coordinates()[:, : space.dimension].T
         with together(space.comm):
-            values = checked(name, tabulate(operator.coefficients[name], x), x)
+            values = stacked(operator.field(name, x, smallest), x)
         functions[field].x.array[:] = np.moveaxis(values, -1, 0).ravel()
+    return functions
 
+
+def assemble(space: MeshSpace, operator: Operator, walls: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """M and A, with one pattern. `walls` marks facets of the rim. The caller destroys both."""
+    geometry = space.msh.ufl_domain().ufl_coordinate_element()
+    fields, kernels = first_rank_first(
+        space.comm, lambda: compiled(weak_form_of(operator), geometry, space.degree)
+    )
+    functions = field_functions(space, operator, fields)
+    sides = {INNER_FACES: space.inner_sides, WALLS: space.rim_sides[walls]}
+    faces = [(number, each.astype(np.int32).ravel()) for number, each in sides.items()]
     matrices = []
     for kernel in kernels:
-        form = dolfinx.fem.create_form(kernel, [space.V, space.V], space.msh, {}, functions, {})
+        has_faces = kernel.ufl_form.integrals_by_type("exterior_facet")
+        regions = {dolfinx.fem.IntegralType.exterior_facet: faces} if has_faces else {}
+        form = dolfinx.fem.create_form(kernel, [space.V] * 2, space.msh, regions, functions, {})
         matrices.append(dolfinx.fem.petsc.assemble_matrix(form))
         matrices[-1].assemble()
     return matrices[0], matrices[1]

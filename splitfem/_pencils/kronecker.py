@@ -1,14 +1,12 @@
 """Find out whether an operator is a sum of operators that each act along one axis."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from splitfem._arrays import Array
-from splitfem._equation.operators import Operator
+from splitfem._equation.operators import Operator, Transport
 from splitfem._pencils.condensed import CondensedPencil
-from splitfem._pencils.pencil import FixedRows, Work
 from splitfem._pencils.tensor_assembly import cell_matrices, coefficients_of, quadrature_points
 from splitfem._spaces.tensor import TensorSpace
 
@@ -18,8 +16,9 @@ _ROUNDING = 1e-12
 def separates(space: TensorSpace, operator: Operator) -> bool:
     """Whether the noise is uncorrelated, each axis minds itself and the discount rate adds up."""
     x = quadrature_points(space.lines)
-    coefficients, axes = coefficients_of(operator), range(space.dimension)
-    for name in operator.coefficients:
+    coefficients, axes = coefficients_of(operator, space.lines), range(space.dimension)
+    transport = isinstance(operator, Transport)
+    for name in ("velocity",) if transport else ("covariance", "drift", "discount"):
         values = coefficients(name, x)
         if not isinstance(values, list):
             separate = _is_additive(np.asarray(values))
@@ -36,15 +35,15 @@ def separates(space: TensorSpace, operator: Operator) -> bool:
     return True
 
 
-def axis_pencils(
-    space: TensorSpace, operator: Operator, fixed: FixedRows
-) -> Iterable[tuple[Array, Array]]:
-    """Dense M and A of each axis, from the same weak form in one dimension.
+def axis_matrices(
+    space: TensorSpace, operator: Operator, fixed: Array, walls: Array
+) -> list[Array]:
+    """Dense M and A of each axis in turn, from the same weak form in one dimension.
 
-    With several axes, fixed nodes must fill whole faces and hold zero.
+    With several axes, walls and fixed nodes must fill whole faces, and the latter hold zero.
     """
-    faces = space.whole_faces(fixed.nodes)
-    whole = coefficients_of(operator)
+    faces, reflecting = space.whole_faces(fixed), space.by_face(walls)
+    whole, found = coefficients_of(operator, space.lines), list[Array]()
     anchor = [np.array(points.flat[0]) for points in quadrature_points(space.lines)]
     for axis, line in enumerate(space.lines):
 
@@ -55,12 +54,11 @@ def axis_pencils(
             return [[values[axis][axis]]] if isinstance(values[0], list) else [values[axis]]
 
         ends = [end for end in (0, -1) if (axis, end) in faces]
-        rows = fixed
-        if space.dimension > 1:
-            rows = FixedRows(np.array(ends, dtype=int), np.zeros(len(ends)))
-        open_ends = [(0, end) for end in (0, -1) if end not in ends]
-        matrices = cell_matrices([line], operator, along, open_ends)
-        yield CondensedPencil([line], matrices, rows, capacity=1, work=Work()).dense()
+        rows = np.arange(line.size)[ends]
+        ends_reflect = {(0, end): np.array(reflecting[axis, end].any()) for end in (0, -1)}
+        matrices = cell_matrices([line], operator, along, ends_reflect)
+        found += CondensedPencil([line], matrices, rows).dense()
+    return found
 
 
 def _varies_only_along(values: Any, axis: int) -> bool:

@@ -2,21 +2,21 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import ufl
 
-from splitfem import forms
 from splitfem._arrays import Array
 from splitfem._equation.operators import Operator, Transport
+from splitfem.forms import hyperbolic, nondivergent
+from splitfem.forms._hyperbolic import hyperbolic_over_time
 
 
 class Pencil(Protocol):
     """An operator in the form M u' = A u, acting on this rank's nodal values.
 
-    The rows of fixed nodes are those of u' = 0, or of pure discounting where the process stops.
+    The rows of fixed nodes are those of u' = 0.
     """
 
     def mass(self, values: Array) -> Array:
@@ -29,24 +29,19 @@ class Pencil(Protocol):
         """A function that solves with M − shift · A. Factorisations are cached."""
 
 
-@dataclass(frozen=True)
-class FixedRows:
-    """Nodes whose equation is u' = −rate · u."""
-
-    nodes: Array = field(default_factory=lambda: np.empty(0, dtype=int))
-    rates: Array = field(default_factory=lambda: np.empty(0))
-
-
 @dataclass
 class Work:
     """Counts of what a solve has done."""
 
+    assemblies: int = 0
     factorisations: int = 0
     linear_solves: int = 0
 
 
 def weak_form_of(operator: Operator) -> Callable[[ufl.FunctionSpace], Any]:
-    return forms.hyperbolic if isinstance(operator, Transport) else forms.parabolic
+    if not isinstance(operator, Transport):
+        return nondivergent
+    return hyperbolic_over_time if operator.typical_times else hyperbolic
 
 
 class Factorisations[T]:

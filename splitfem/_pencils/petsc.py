@@ -8,11 +8,19 @@ from petsc4py import PETSc
 
 from splitfem._arrays import Array
 from splitfem._errors import SolverError
-from splitfem._pencils.pencil import Factorisations, FixedRows, Work
+from splitfem._pencils.pencil import Factorisations, Work
 from splitfem._runtime.stack import petsc_errors
 
 # By dimension: up to this size PETSc's own LU is faster than MUMPS, whose calls have a fixed cost.
 _SMALL = {1: 10**7, 2: 150_000, 3: 30_000}
+
+_FACTORISATION_FAILURES = {
+    "FACTOR_STRUCT_ZEROPIVOT": "a diagonal entry is missing",
+    "FACTOR_NUMERIC_ZEROPIVOT": "a pivot is zero, so the shifted operator is singular; look for "
+    "flat or repeated cells, and for a negative discount rate that is large against the step",
+    "FACTOR_OUTMEMORY": "it ran out of memory; use more ranks, or Flows(iterative=True)",
+    "SUBPC_ERROR": "the factorisation of one rank's block failed",
+}
 
 
 class PetscPencil:
@@ -21,10 +29,9 @@ class PetscPencil:
     def __init__(
         self,
         matrices: tuple[PETSc.Mat, PETSc.Mat],
-        fixed: FixedRows,
+        fixed: Array,
         *,
         dimension: int,
-        lumped: bool,
         prefix: str,
         iterative_tolerance: float | None,
         capacity: int,
@@ -34,21 +41,15 @@ class PetscPencil:
         self.prefix, self.work = prefix, work
         self._iterative_tolerance = iterative_tolerance
         self._small = self.M.comm.size == 1 and self.M.size[0] <= _SMALL[dimension]
-        self.factorisations = Factorisations[PETSc.KSP](capacity, work, lambda ksp: ksp.destroy())
+        self.factorisations = Factorisations[tuple[PETSc.KSP, Array]](
+            capacity, work, lambda solver: solver[0].destroy()
+        )
         self._input, self._output = self.M.createVecs()
-        if lumped:
-            self.M.getRowSum(self._output)
-            self.M.zeroEntries()
-            self.M.setDiagonal(self._output)
-        self._fix_rows(fixed)
-
-    def _fix_rows(self, fixed: FixedRows) -> None:
-        for matrix, diagonal in ((self.M, 1.0), (self.A, -fixed.rates)):
+        self._scaled = self.M.createVecLeft()
+        rows = (self.M.owner_range[0] + fixed).astype(PETSc.IntType)
+        for matrix, diagonal in ((self.M, 1.0), (self.A, 0.0)):
             matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            matrix.zeroRowsLocal(fixed.nodes.astype(PETSc.IntType), 0.0)
-            self._output.set(0.0)
-            self._output.array[fixed.nodes] = diagonal
-            matrix.setDiagonal(self._output, PETSc.InsertMode.ADD_VALUES)
+            matrix.zeroRows(rows, diagonal)
 
     def mass(self, values: Array) -> Array:
         return self._apply(self.M.mult, values)
@@ -61,27 +62,16 @@ class PetscPencil:
 
     def solve(self, shift: complex, b: PETSc.Vec, x: PETSc.Vec) -> None:
         with petsc_errors(f"solving with {self.prefix}ksp"):
-            ksp = self.factorisations.get(shift, self._factorise)
-            ksp.solve(b, x)
+            ksp, scale = self.factorisations.get(shift, self._factorise)
+            np.multiply(b.array_r, scale, out=self._scaled.array)
+            ksp.solve(self._scaled, x)
         self.work.linear_solves += 1
         if (reason := ksp.getConvergedReason()) < 0:
-            names = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items()}
-            raise SolverError(f"the linear solver {self.prefix}ksp failed: {names.get(reason)}")
-
-    def holding(self, shift: float) -> Callable[[Array, Array], Array]:
-        """Solves in which some nodes are held. Each has another matrix, so none is kept."""
-
-        def solve(b: Array, held: Array) -> Array:
-            self.factorisations.get(shift, lambda shift: self._factorise(shift, held))
-            values = self.resolvent(shift)(b)
-            self.factorisations.clear()
-            return values
-
-        return solve
+            raise SolverError(f"the linear solver {self.prefix}ksp failed: {_why(ksp, reason)}")
 
     def destroy(self) -> None:
         self.factorisations.clear()
-        for owned in (self._input, self._output, self.M, self.A):
+        for owned in (self._input, self._output, self._scaled, self.M, self.A):
             owned.destroy()
 
     def _apply(self, action: Callable[[Any, Any], None], values: Array) -> Array:
@@ -89,12 +79,15 @@ class PetscPencil:
         action(self._input, self._output)
         return np.array(self._output.array_r)
 
-    def _factorise(self, shift: complex, held: Array | None = None) -> PETSc.KSP:
+    def _factorise(self, shift: complex) -> tuple[PETSc.KSP, Array]:
+        """The solver, and the factors on its rows. They bring each row to size 1, since PETSc's
+        test for a zero pivot is absolute and the rows have the units of a cell's volume."""
         shifted = self.M.copy()
         shifted.axpy(-shift, self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if held is not None:
-            rows = shifted.owner_range[0] + np.flatnonzero(held)
-            shifted.zeroRows(rows.astype(PETSc.IntType), 1.0)
+        starts, _, entries = shifted.getValuesCSR()
+        sizes = np.maximum.reduceat(np.abs(entries), starts[:-1]) if len(entries) else entries.real
+        self._scaled.array[:] = scale = 1 / np.where(sizes > 0, sizes, 1.0)
+        shifted.diagonalScale(self._scaled)
         ksp = PETSc.KSP().create(self.M.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(shifted)
@@ -109,4 +102,20 @@ class PetscPencil:
             ksp.pc.setType("lu")
             ksp.pc.setFactorSolverType("petsc" if self._small else "mumps")
         ksp.setFromOptions()
-        return ksp
+        return ksp, scale
+
+
+def _why(ksp: PETSc.KSP, reason: int) -> str:
+    if reason != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+        return _name(PETSc.KSP.ConvergedReason, reason)
+    failure = _name(
+        PETSc.PC.FailedReason, max(ksp.comm.tompi4py().allgather(ksp.pc.getFailedReason()))
+    )
+    return (
+        f"its factorisation ended in {failure}: {_FACTORISATION_FAILURES.get(failure, 'see PETSc')}"
+    )
+
+
+def _name(enumeration: type, number: int) -> str:
+    names = (name for name, each in vars(enumeration).items() if name.isupper() and each == number)
+    return next(names, str(number))

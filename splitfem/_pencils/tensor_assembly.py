@@ -5,9 +5,10 @@ of the trial function. Cell matrices then come from contracting each factor with
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 from typing import Any
 
 import basix.ufl
@@ -17,22 +18,26 @@ import ufl
 from splitfem._arrays import Array, Coordinates
 from splitfem._equation import expressions
 from splitfem._equation.expressions import BOX_CELLS, ZERO, Expr
-from splitfem._equation.operators import Operator, checked
+from splitfem._equation.operators import Operator
+from splitfem._kernels.reference import gauss
 from splitfem._pencils.pencil import weak_form_of
-from splitfem._spaces.line import Line, element, gauss
+from splitfem._spaces.line import Line, element
 from splitfem._spaces.tensor import at_end
 from splitfem.forms._fields import gauss_points
+from splitfem.forms._nondivergent import INNER_FACES, WALLS
 
 # The values of the named coefficient at the given points.
 type Coefficients = Callable[[str, Coordinates], Any]
 
+_ONE = ufl.as_ufl(1.0)
+
 
 @dataclass(frozen=True)
 class _Term:
-    """`test` and `trial` name the axis of the derivative, or are -1 for none."""
+    """`test` and `trial` list the axes of their derivatives."""
 
-    test: int
-    trial: int
+    test: tuple[int, ...]
+    trial: tuple[int, ...]
     factor: Expr
 
 
@@ -41,26 +46,35 @@ class _Integrals:
     fields: dict[Expr, str]
     mass: list[_Term]
     stiffness: list[_Term]
-    boundary: list[_Term]
+    inner_faces: list[_Term]
+    walls: list[_Term]
 
 
-def coefficients_of(operator: Operator) -> Coefficients:
-    return lambda name, x: checked(name, expressions.evaluate(operator.coefficients[name], x), x)
+def coefficients_of(operator: Operator, lines: Sequence[Line]) -> Coefficients:
+    smallest = np.array([line.widths.min() for line in lines])
+    return lambda name, x: operator.field(name, x, smallest)
 
 
 def cell_matrices(
     lines: Sequence[Line],
     operator: Operator,
     coefficients: Coefficients,
-    open_faces: Iterable[tuple[int, int]],
+    walls: Mapping[tuple[int, int], Array],
 ) -> tuple[Array, Array]:
-    """M and A with shape (cells, nodes, nodes). Boundary integrals cover `open_faces` only."""
+    """M and A with shape (cells, nodes, nodes). `walls` marks the reflecting cells of each face."""
     integrals = _read(weak_form_of(operator), len(lines), lines[0].degree)
     inside = _Region(lines, integrals, coefficients)
     mass, stiffness = inside.integrate(integrals.mass), inside.integrate(integrals.stiffness)
-    for axis, end in open_faces if integrals.boundary else ():
-        on_face = _Region(lines, integrals, coefficients, (axis, end))
-        stiffness[at_end(axis, [end])] += on_face.integrate(integrals.boundary)
+    for (axis, end), reflecting in walls.items() if integrals.inner_faces else ():
+        inner = slice(-1) if end else slice(1, None)
+        if lines[axis].cells > 1:
+            faces = _Region(lines, integrals, coefficients, (axis, end, inner))
+            stiffness[at_end(axis, inner)] += faces.integrate(integrals.inner_faces)
+        if reflecting.any():
+            outer = slice(-1, None) if end else slice(1)
+            wall = _Region(lines, integrals, coefficients, (axis, end, outer))
+            marks = np.expand_dims(reflecting, (axis, -2, -1))
+            stiffness[at_end(axis, outer)] += marks * wall.integrate(integrals.walls)
     return mass.reshape(-1, *mass.shape[-2:]), stiffness.reshape(-1, *mass.shape[-2:])
 
 
@@ -76,46 +90,54 @@ def _read(weak_form: Callable[[ufl.FunctionSpace], Any], dimension: int, degree:
     form = weak_form(ufl.FunctionSpace(domain, basix.ufl.element("Lagrange", cell, degree)))
     return _Integrals(
         {field: name for name, field in form.fields.items()},
-        _terms(form.mass, "cell", dimension),
-        _terms(form.stiffness, "cell", dimension),
-        _terms(form.stiffness, "exterior_facet", dimension),
+        _terms(form.mass, "everywhere", dimension),
+        *(_terms(form.stiffness, where, dimension) for where in ("everywhere", INNER_FACES, WALLS)),
     )
 
 
-def _terms(form: ufl.Form, integral_type: str, dimension: int) -> list[_Term]:
+def _terms(form: ufl.Form, where: str | int, dimension: int) -> list[_Term]:
     """The integrand is bilinear, so a factor is its value when one pair of derivatives is 1."""
-    integrands = (integral.integrand() for integral in form.integrals_by_type(integral_type))
+    integrands = (each.integrand() for each in form.integrals() if each.subdomain_id() == where)
     integrand = sum((expressions.expand(part) for part in integrands), ZERO)
-    test, trial = (
-        [*(ufl.grad(argument)[axis] for axis in range(dimension)), argument]
-        for argument in form.arguments()
-    )
-    zeros, one = dict.fromkeys(test + trial, ZERO), ufl.as_ufl(1.0)
+    tests, trials = (_derivatives(argument, dimension) for argument in form.arguments())
+    zeros = {each: ZERO for kind in (*tests.values(), *trials.values()) for each in kind}
     terms = (
-        _Term(i, j, expressions.substitute(integrand, zeros | {test[i]: one, trial[j]: one}))
-        for i in range(-1, dimension)
-        for j in range(-1, dimension)
+        _Term(i, j, expressions.substitute(integrand, zeros | dict.fromkeys(test + trial, _ONE)))
+        for i, test in tests.items()
+        for j, trial in trials.items()
     )
     return [term for term in terms if not expressions.is_zero(term.factor)]
 
 
+def _derivatives(function: Expr, dimension: int) -> dict[tuple[int, ...], list[Expr]]:
+    """Up to the second, by their axes. A mixed one can be written in two ways."""
+    gradient, hessian = ufl.grad(function), ufl.grad(ufl.grad(function))
+    pairs = combinations_with_replacement(range(dimension), 2)
+    return {
+        (): [function],
+        **{(axis,): [gradient[axis]] for axis in range(dimension)},
+        **{(i, j): [hessian[i, j], hessian[j, i]] for i, j in pairs},
+    }
+
+
 @cache
-def _table(degree: int, end: int | None, test: bool, trial: bool) -> Array:
-    """Weighted products of reference basis functions, with shape (points, nodes²)."""
+def _table(degree: int, end: int | None, test: int, trial: int) -> Array:
+    """Weighted products of the reference basis's derivatives, with shape (points, nodes²)."""
     x, w = gauss(gauss_points(degree)) if end is None else (np.array([float(-end)]), np.ones(1))
-    tests, trials = (element(degree).tabulate(x, int(order)) for order in (test, trial))
+    tests, trials = (element(degree).tabulate(x, order) for order in (test, trial))
     return (w[:, None, None] * tests[:, :, None] * trials[:, None, :]).reshape(len(x), -1)
 
 
 class _Region(dict[Expr, Any]):
-    """All cells, or one face, with the values there of the terminals that a form asks for."""
+    """All cells, or one end of a slice of them along an axis, with the values there of the
+    terminals that a form asks for."""
 
     def __init__(
         self,
         lines: Sequence[Line],
         integrals: _Integrals,
         coefficients: Coefficients,
-        face: tuple[int, int] | None = None,
+        face: tuple[int, int, slice] | None = None,
     ) -> None:
         d = len(lines)
         self._degree = lines[0].degree
@@ -124,10 +146,12 @@ class _Region(dict[Expr, Any]):
         # Arrays have the cell axes first and the point axes after them.
         self._x, self._widths = [], []
         for axis, (line, end) in enumerate(zip(lines, self._ends, strict=True)):
-            points = line.spread(reference) if end is None else line.edges[end].reshape(1, 1)
+            cells = slice(None) if face is None or end is None else face[2]
+            sides = line.edges[1:] if end else line.edges[:-1]
+            points = line.spread(reference) if end is None else sides[cells, None]
             shape = [1] * 2 * d
             shape[axis] = len(points)
-            self._widths.append((line.widths if end is None else line.widths[end]).reshape(shape))
+            self._widths.append(line.widths[cells].reshape(shape))
             shape[d + axis] = points.shape[1]
             self._x.append(points.reshape(shape))
         self._shape = np.broadcast_shapes(*(x.shape for x in self._x))
@@ -157,10 +181,10 @@ class _Region(dict[Expr, Any]):
             if not np.count_nonzero(factor):
                 continue
             weighted = np.empty(self._shape)
-            widths = (self._widths[axis] for axis in (term.test, term.trial) if axis >= 0)
+            widths = (self._widths[axis] for axis in term.test + term.trial)
             np.multiply(factor, self._measure / math.prod(widths), out=weighted)
             tables = [
-                _table(self._degree, end, term.test == axis, term.trial == axis)
+                _table(self._degree, end, term.test.count(axis), term.trial.count(axis))
                 for axis, end in enumerate(self._ends)
             ]
             done = 1

@@ -31,8 +31,8 @@ from splitfem._time.schemes import find_scheme
 if TYPE_CHECKING:
     from splitfem._plan.plan import Plan
 
-# Makes a flow from a grid, its generator, the coefficients, a tolerance and the values' size.
-type FlowMaker = Callable[[Grid, Generator, Array, float, float], Flow]
+# Makes a flow from a grid, the correlated axes, the coefficients, a tolerance and the values' size.
+type FlowMaker = Callable[[Grid, Sequence[tuple[int, int]], Array, float, float], Flow]
 
 # Node steps in one call of the kernel. That bounds the memory for coefficients that change, and
 # takes about a tenth of a second, after which a time limit or a signal gets its turn.
@@ -131,8 +131,9 @@ class Periods:
     def _whole_flows(self, parts: Sequence[Array]) -> list[Flow]:
         grid, keys = self._grid, (self._level.krylov, self._schedule.size)
         if self._plan.method != "products":
-            make = self._make_flow or CondensedFlow
-            return [make(grid, self._generator, part, *keys) for part in parts]
+            if (make := self._make_flow) is not None:
+                return [make(grid, self._terms.pairs, part, *keys) for part in parts]
+            return [CondensedFlow(grid, self._generator, part, *keys) for part in parts]
         if len(parts) == 2 and (noises := separate_noises(grid, parts[1])) is not None:
             parts[0][0] += parts[1][0]  # The discount couples the axes, so it goes with the drift.
             return [ProductFlow(grid, self._generator, parts[0], *keys), TensorFlow(grid, noises)]

@@ -1,7 +1,8 @@
 """Solve the levels that a refinement asks for, within the limits, on one rank or on several."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from time import perf_counter
 from typing import Any
 
@@ -12,10 +13,13 @@ from splitfem._arrays import Array
 from splitfem._engine.grid import Grid
 from splitfem._errors import InputError, SolverError
 from splitfem._plan.level import Level
+from splitfem._plan.periods import FlowMaker
 from splitfem._pricing.budget import Demand
 from splitfem._pricing.recorder import Recorder, Rung, Saving
 from splitfem._pricing.refinement import Refinement
-from splitfem._runtime.parallel import together
+from splitfem._runtime.parallel import shared_resources, together
+from splitfem._runtime.stack import require_petsc
+from splitfem._runtime.threads import single_threaded
 
 
 class _OutOfTime(SolverError):
@@ -50,13 +54,20 @@ def climb(
             try:
                 with together(MPI.COMM_SELF if petsc else comm):
                     if petsc or comm.rank == 0:
-                        saving = recorder.saving(key, level, comm if petsc else MPI.COMM_SELF)
-                        measure = task.solve(level, None, _hooks(started + left, saving))
+                        team = comm if petsc else MPI.COMM_SELF
+                        hooks = _hooks(started + left, recorder.saving(key, level, team), team)
+                        with (
+                            _petsc_flows(comm, solver.iterative)
+                            if petsc
+                            else nullcontext() as flows
+                        ):
+                            measure = task.solve(level, flows, hooks)
                         values = measure(task.today)
                         if not np.isfinite(values).all():
                             raise SolverError("the solve gave a value that is not finite")
                         kept |= {level: measure} if keep else {}
-                        described = _described(refinement, level, demand, comm.size if petsc else 1)
+                        described = _described(refinement, level, demand, team.size)
+                        described |= {"flows": "mfn"} if petsc else {}
                         rung = Rung(values, described, perf_counter() - started)
             except SolverError as error:
                 if refinement.best is None:
@@ -76,10 +87,20 @@ def climb(
     return kept
 
 
-def _hooks(deadline: float, saving: Saving) -> Callable[[Grid], dict[str, Any]]:
+@contextmanager
+def _petsc_flows(comm: MPI.Comm, iterative: bool) -> Iterator[FlowMaker]:
+    require_petsc()
+    from splitfem._flows.shared import SharedFlows
+
+    with single_threaded(with_petsc=True), shared_resources(comm) as resources:
+        yield SharedFlows(comm, resources, iterative=iterative)
+
+
+def _hooks(deadline: float, saving: Saving, team: MPI.Comm) -> Callable[[Grid], dict[str, Any]]:
     def after_step(done: int, values: Array) -> None:
         saving.after_step(done, values)
-        if perf_counter() > deadline:
+        late = perf_counter() > deadline
+        if late if team.size == 1 else team.allreduce(late, MPI.LOR):
             raise _OutOfTime
 
     return lambda grid: {"after_step": after_step, **saving.begin(grid)}

@@ -7,13 +7,13 @@ from typing import Any, overload
 from mpi4py import MPI
 
 from splitfem._contracts.contract import BuiltInContract
-from splitfem._errors import InputError
+from splitfem._errors import AccuracyWarning, InputError
 from splitfem._market.edge import clock_of
 from splitfem._models.model import BuiltInModel
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import checked_greeks
-from splitfem._pricing.results import AccuracyWarning, Result, Results
+from splitfem._pricing.results import Result, Results
 from splitfem._pricing.solver import Solver
 from splitfem._protocols.dynamics import Model
 from splitfem._protocols.market import Market

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from splitfem._errors import AccuracyWarning as AccuracyWarning
 from splitfem._errors import StackError
 
 # The results that fit a screen.
@@ -11,10 +12,6 @@ _SHOWN = 20
 
 # A float, or a tuple with one for each asset or factor. A union would make every use a type error.
 type Greek = Any
-
-
-class AccuracyWarning(UserWarning):
-    """A price was returned that has not reached its tolerance, or whose model misses its quotes."""
 
 
 @dataclass(frozen=True, kw_only=True)

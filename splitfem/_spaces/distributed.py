@@ -11,7 +11,8 @@ from mpi4py import MPI
 from splitfem._arrays import Array
 from splitfem._equation.events import Update
 from splitfem._equation.expressions import require_finite
-from splitfem._equation.split import BoundarySamples
+from splitfem._equation.rim import Rim
+from splitfem._equation.roughness import Spokes
 from splitfem._errors import InputError
 from splitfem._meshes.dolfinx_meshes import from_tensor
 from splitfem._runtime.parallel import together
@@ -20,10 +21,9 @@ from splitfem._spaces.space import Field
 from splitfem._spaces.tensor import TensorSpace
 
 
-def lagrange(cell_type: str, degree: int) -> Any:
-    return basix.ufl.element(
-        "Lagrange", cell_type, degree, lagrange_variant=basix.LagrangeVariant.gll_warped
-    )
+def lagrange(cell_type: str, degree: int, *, broken: bool = False) -> Any:
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.ufl.element("Lagrange", cell_type, degree, variant, discontinuous=broken)
 
 
 class MeshSpace:
@@ -42,6 +42,7 @@ class MeshSpace:
                 f"the mesh has {msh.geometry.x.dtype} coordinates; create it with dtype=np.float64"
             )
         self.V = dolfinx.fem.functionspace(msh, lagrange(msh.topology.cell_name(), degree))
+        self._others: dict[Any, tuple[dolfinx.fem.FunctionSpace, Array]] = {}
         self.size = self.V.dofmap.index_map.size_global
         self.owned = self.V.dofmap.index_map.size_local
         msh.topology.create_connectivity(self.dimension - 1, self.dimension)
@@ -74,36 +75,75 @@ class MeshSpace:
         upper = self.comm.allgather(self.nodes.max(axis=1, initial=-np.inf, keepdims=True))
         return np.min(lower, axis=0), np.max(upper, axis=0)
 
+    def beside(self, element: Any) -> tuple[dolfinx.fem.FunctionSpace, Array]:
+        """Another space on the mesh and its points, ghosts included."""
+        if element not in self._others:
+            V = dolfinx.fem.functionspace(self.msh, element)
+            self._others[element] = V, V.tabulate_dof_coordinates()[:, : self.dimension].T
+        return self._others[element]
+
     def function(self, values: Array) -> dolfinx.fem.Function:
         function = dolfinx.fem.Function(self.V, name="value", dtype=np.float64)
         function.x.array[: self.owned] = values
         function.x.scatter_forward()
         return function
 
-    def boundary_samples(self, fixed: Array) -> BoundarySamples:
-        d = self.dimension
-        cells, sides = (
-            dolfinx.fem.compute_integration_domains(
-                dolfinx.fem.IntegralType.exterior_facet, self.msh.topology, self._facets
-            )
-            .reshape(-1, 2)
-            .T
-        )
-        marks = self.function(np.isin(np.arange(self.owned), fixed)).x.array
-        closure = np.array(self.V.element.basix_element.entity_closure_dofs[d - 1])
-        on_facets = marks[self.V.dofmap.list[cells[:, None], closure[sides]]]
+    @cached_property
+    def rim_sides(self) -> Array:
+        """Each facet of the rim as a cell and the number of its side, with shape (facets, 2)."""
+        kind = dolfinx.fem.IntegralType.exterior_facet
+        sides = dolfinx.fem.compute_integration_domains(kind, self.msh.topology, self._facets)
+        return sides.reshape(-1, 2)
 
-        vertices = self.msh.geometry.x[self.msh.geometry.dofmaps[0][cells], :d]
+    @cached_property
+    def inner_sides(self) -> Array:
+        """The other sides of this rank's cells, in the same form."""
+        sides = len(basix.topology(self.msh.basix_cell())[self.dimension - 1])
+        inner = np.ones((len(self._corners), sides), dtype=bool)
+        inner[*self.rim_sides.T] = False
+        return np.argwhere(inner)
+
+    @cached_property
+    def _corners(self) -> Array:
+        """Those of this rank's cells, with shape (cells, corners, dimension)."""
+        cells = self.msh.topology.index_map(self.dimension).size_local
+        count = len(basix.geometry(self.msh.basix_cell()))
+        numbers = self.msh.geometry.dofmaps[0][:cells, :count]
+        return self.msh.geometry.x[numbers, : self.dimension]
+
+    @cached_property
+    def spokes(self) -> Spokes:
+        return Spokes(np.moveaxis(self._corners, 2, 0), *self._bounds)
+
+    @cached_property
+    def _rim_nodes(self) -> Array:
+        cells, sides = self.rim_sides.T
+        closure = np.array(self.V.element.basix_element.entity_closure_dofs[self.dimension - 1])
+        return self.V.dofmap.list[cells[:, None], closure[sides]]
+
+    @cached_property
+    def rim(self) -> Rim:
+        d = self.dimension
+        cells, sides = self.rim_sides.T
+        vertices = self._corners[cells]
         corners = np.array(basix.topology(self.msh.basix_cell())[d - 1])[sides]
         corners = np.take_along_axis(vertices, corners[:, :, None], axis=1)
-        middle = corners.mean(axis=1)
-        inward = vertices.mean(axis=1) - middle
-        tangents = np.linalg.qr((corners[:, 1:d] - corners[:, :1]).mT).Q
-        normals = (tangents @ tangents.mT @ inward[..., None])[..., 0] - inward
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        mine = (middle.T, normals.T, inward.T, on_facets.all(axis=1))
-        parts = zip(*self.comm.allgather(mine), strict=True)
-        return BoundarySamples(*(np.concatenate(part, axis=-1) for part in parts))
+        inward = vertices.mean(axis=1) - corners.mean(axis=1)
+        edges = corners[:, 1:d] - corners[:, :1]
+        # Cofactors, unlike an orthogonalisation, keep their digits when the axes' units differ.
+        cofactors = [(-1) ** i * np.linalg.det(np.delete(edges, i, axis=2)) for i in range(d)]
+        normals = np.array(cofactors) / np.linalg.norm(cofactors, axis=0)
+        normals *= -np.sign((normals * inward.T).sum(axis=0))
+        return Rim(np.array([self.on_rim(x) for x in self.nodes]), normals, inward.T)
+
+    def on_rim(self, values: Array) -> Array:
+        return self.function(values).x.array[self._rim_nodes].astype(values.dtype)
+
+    def touched(self, marks: Array) -> Array:
+        counts = self.function(np.zeros(self.owned)).x
+        counts.array[self._rim_nodes[marks]] = 1.0
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        return counts.array[: self.owned] > 0
 
     def represent(self, update: Update, later: Array | None) -> Array:
         if update.jump is not None and later is not None:
@@ -149,29 +189,24 @@ class DistributedTensorSpace(MeshSpace):
     def nodes(self) -> Array:
         return self.whole.nodes[:, self.numbers]
 
-    def _gathered(self, values: Array) -> Array:
-        whole = np.zeros(self.size)
+    def gathered(self, values: Array) -> Array:
+        whole = np.zeros(self.size, values.dtype)
         whole[self.numbers] = values
         self.comm.Allreduce(MPI.IN_PLACE, whole)
         return whole
 
-    def _whole_nodes(self, nodes: Array) -> Array:
+    def whole_nodes(self, nodes: Array) -> Array:
         return np.concatenate(self.comm.allgather(self.numbers[nodes]))
 
-    def boundary_samples(self, fixed: Array) -> BoundarySamples:
-        return self.whole.boundary_samples(self._whole_nodes(fixed))
-
     def represent(self, update: Update, later: Array | None) -> Array:
-        later = None if later is None else self._gathered(later)
+        later = None if later is None else self.gathered(later)
         with together(self.comm):
             return self.whole.represent(update, later)[self.numbers]
 
     def impose(self, values: Array, fixed: Array, data: Array) -> None:
-        whole = self._gathered(values)
-        self.whole.impose(
-            whole, self._whole_nodes(fixed), np.concatenate(self.comm.allgather(data))
-        )
+        whole = self.gathered(values)
+        self.whole.impose(whole, self.whole_nodes(fixed), np.concatenate(self.comm.allgather(data)))
         values[:] = whole[self.numbers]
 
     def field(self, values: Array) -> Field:
-        return self.whole.field(self._gathered(values))
+        return self.whole.field(self.gathered(values))

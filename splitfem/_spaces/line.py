@@ -7,13 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from splitfem._arrays import Array
-
-
-@cache
-def gauss(points: int) -> tuple[Array, Array]:
-    """Gauss points and weights on [0, 1]."""
-    x, w = np.polynomial.legendre.leggauss(points)
-    return (x + 1) / 2, w / 2
+from splitfem._kernels.reference import gauss
 
 
 class Element:

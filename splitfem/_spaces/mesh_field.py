@@ -10,6 +10,15 @@ from mpi4py import MPI
 from splitfem._arrays import Array
 from splitfem._spaces.tensor import outside_error
 
+# A point this share of a cell beyond its side is taken to be in it, whatever the cell's size.
+_ROUNDING = 1e-9
+
+# Newton's method is exact at once on an affine cell, and needs a few steps on a bent one.
+_NEWTON_STEPS = 20
+
+# Points are located and evaluated so many at a time, which bounds the memory.
+_BATCH = 4096
+
 
 class MeshField:
     """Every rank passes the same points and gets the same answer."""
@@ -29,7 +38,7 @@ class MeshField:
         )
 
     def evaluate(self, x: Array, derivatives: Sequence[int]) -> Array:
-        cells = self._locate(x)
+        cells, reference = self._locate(x)
         owner = np.where(cells >= 0, self._comm.rank, self._comm.size)
         self._comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
         if (outside := owner == self._comm.size).any():
@@ -37,35 +46,69 @@ class MeshField:
         axes = tuple(np.repeat(range(self.dimension), derivatives))
         values = np.zeros(x.shape[1])
         mine = np.flatnonzero(owner == self._comm.rank)
-        mine = mine[np.argsort(cells[mine])]
-        for points in np.split(mine, np.flatnonzero(np.diff(cells[mine])) + 1) if len(mine) else []:
-            values[points] = self._jet(cells[points[0]], x[:, points].T)[len(axes)][:, *axes]
+        for points in np.split(mine, range(_BATCH, len(mine), _BATCH)) if len(mine) else []:
+            values[points] = self._jet(cells[points], reference[points])[len(axes)][:, *axes]
         self._comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
     def contains(self, x: Array) -> Array:
-        found = self._locate(x) >= 0
+        found = self._locate(x)[0] >= 0
         self._comm.Allreduce(MPI.IN_PLACE, found, MPI.LOR)
         return found
 
-    def _locate(self, x: Array) -> Array:
-        """A cell of this rank for each point, or -1."""
-        points = np.zeros((x.shape[1], 3))
-        points[:, : self.dimension] = x.T
-        tree = dolfinx.geometry.bb_tree(self._msh, self.dimension, padding=1e-12)
-        near = dolfinx.geometry.compute_collisions_points(tree, points)
-        hits = dolfinx.geometry.compute_colliding_cells(self._msh, near, points)
-        return np.where(np.diff(hits.offsets) > 0, np.append(hits.array, -1)[hits.offsets[:-1]], -1)
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        """For each point a cell of this rank, or -1, and its place in the reference cell.
 
-    def _jet(self, cell: int, points: Array) -> tuple[Array, Array, Array]:
-        """The value, gradient and Hessian, by the chain rule through the cell's map."""
-        geometry, V = self._msh.geometry, self.function.function_space
-        vertices = geometry.x[geometry.dofmaps[0][cell], : self.dimension]
-        reference = geometry.cmaps[0].pull_back(points.copy(), vertices.copy())
-        shape = self._msh.ufl_domain().ufl_coordinate_element().basix_element
-        nodal = self.function.x.array[V.dofmap.cell_dofs(cell)]
+        DOLFINx's own test takes any cell within an absolute distance, so only its boxes are used.
+        """
+        cells, reference = np.full(x.shape[1], -1), np.zeros(x.T.shape)
+        vertices = self._msh.geometry.x[:, : self.dimension]
+        if not len(vertices):
+            return cells, reference
+        padding = _ROUNDING * np.ptp(vertices, axis=0).min()
+        tree = dolfinx.geometry.bb_tree(self._msh, self.dimension, padding=padding)
+        for start in range(0, x.shape[1], _BATCH):
+            points = np.pad(x.T[start : start + _BATCH], ((0, 0), (0, 3 - self.dimension)))
+            near = dolfinx.geometry.compute_collisions_points(tree, np.ascontiguousarray(points))
+            asked = start + np.repeat(np.arange(len(points)), np.diff(near.offsets))
+            if len(asked):
+                places, beyond = self._pull_back(near.array, x.T[asked])
+                order = np.lexsort((beyond, asked))
+                best = order[np.unique(asked[order], return_index=True)[1]]
+                best = best[beyond[best] <= _ROUNDING]
+                cells[asked[best]], reference[asked[best]] = near.array[best], places[best]
+        return cells, reference
+
+    def _pull_back(self, cells: Array, points: Array) -> tuple[Array, Array]:
+        """Reference coordinates, and how far they lie beyond the reference cell."""
+        vertices, corners = self._vertices(cells), basix.geometry(self._msh.basix_cell())
+        vertices, points = vertices - vertices[:, :1], points - vertices[:, 0]
+        places = np.tile(corners.mean(axis=0), (len(cells), 1))
+        for _ in range(_NEWTON_STEPS):
+            x, dx, _ = _reference_jet(self._shape, places, vertices)
+            regular = np.linalg.det(dx)[:, None, None] != 0  # A bent cell folds outside itself.
+            dx = np.where(regular, dx, np.eye(self.dimension))
+            step = np.linalg.solve(dx.mT, (points - x)[..., None])[..., 0]
+            places = np.clip(places + step, -1.0, 2.0)
+            if (unsettled := np.abs(step).max(axis=1)).max() <= _ROUNDING:
+                break
+        simplex = len(corners) == self.dimension + 1
+        highest = places.sum(axis=1) if simplex else places.max(axis=1)
+        return places, np.max([-places.min(axis=1), highest - 1, unsettled], axis=0)
+
+    @property
+    def _shape(self) -> basix.finite_element.FiniteElement:
+        return self._msh.ufl_domain().ufl_coordinate_element().basix_element
+
+    def _vertices(self, cells: Array) -> Array:
+        return self._msh.geometry.x[self._msh.geometry.dofmaps[0][cells], : self.dimension]
+
+    def _jet(self, cells: Array, reference: Array) -> tuple[Array, Array, Array]:
+        """The value, gradient and Hessian, by the chain rule through each cell's map."""
+        V, vertices = self.function.function_space, self._vertices(cells)
+        nodal = self.function.x.array[V.dofmap.list[cells]]
         u, du, ddu = _reference_jet(V.element.basix_element, reference, nodal)
-        _, dx, ddx = _reference_jet(shape, reference, vertices)
+        _, dx, ddx = _reference_jet(self._shape, reference, vertices - vertices[:, :1])
         inverse = np.linalg.inv(dx)
         gradient = np.einsum("nij,nj->ni", inverse, du)
         bent = ddu - np.einsum("nijk,nk->nij", ddx, gradient)
@@ -75,7 +118,8 @@ class MeshField:
 def _reference_jet(
     element: basix.finite_element.FiniteElement, points: Array, nodal: Array
 ) -> tuple[Array, Array, Array]:
-    table = element.tabulate(2, points)[..., 0] @ nodal
+    """Each point has its own row of `nodal`."""
+    table = np.einsum("dni,ni...->dn...", element.tabulate(2, points)[..., 0], nodal)
     units = np.eye(points.shape[1], dtype=int)
     first = [basix.index(*unit) for unit in units]
     second = [[basix.index(*(one + other)) for other in units] for one in units]

@@ -8,14 +8,14 @@ wherever its kinks lie; an interpolated one would be second order.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from splitfem._arrays import Array, Coordinates
 from splitfem._equation.events import Piecewise, Update
 from splitfem._equation.expressions import require_finite
-from splitfem._spaces.line import Line, gauss
+from splitfem._kernels.reference import gauss
+from splitfem._spaces.line import Line
 from splitfem._spaces.roots import roots
 
 _EXTRA_POINTS = 3
@@ -24,16 +24,12 @@ _EXTRA_POINTS = 3
 def project(lines: Sequence[Line], update: Update, later: Array | None = None) -> Array:
     """Nodal values of the update applied to the function `later`.
 
-    Axes that the result does not depend on have length 1. If the update's own values carry leading
-    axes, one for a family of payoffs, so does the result.
+    Axes that the result does not depend on have length 1.
     """
-    along = _crossing_axis(lines, update, later) if update.axis is None else update.axis
+    along = _crossing_axis(lines, update, later)
     line = lines[along]
     across = [axis for axis in range(len(lines)) if axis != along]
-    rules = [
-        _Across(lines[axis], _edge_kinks(lines, axis, update, later) if update.sticky else [])
-        for axis in across
-    ]
+    rules = [_Across(lines[axis]) for axis in across]
     fixed = np.ix_(*(rule.points for rule in rules), [0.0])[:-1]
 
     on_lines = None
@@ -68,11 +64,10 @@ def project(lines: Sequence[Line], update: Update, later: Array | None = None) -
 
 
 class _Across:
-    """The quadrature of an axis that the lines do not run along, with its cells cut at `cuts`."""
+    """The quadrature of an axis that the lines do not run along."""
 
-    def __init__(self, line: Line, cuts: Any) -> None:
-        edges = np.union1d(line.edges, cuts) if len(cuts) else line.edges
-        self.points, self._weights = (part.ravel() for part in _rule(edges, line.degree))
+    def __init__(self, line: Line) -> None:
+        self.points, self._weights = (part.ravel() for part in _rule(line.edges, line.degree))
         self._line = line
 
     @cached_property
@@ -81,21 +76,6 @@ class _Across:
 
     def projection(self) -> Array:
         return self._line.solve_mass(self.interpolation * self._weights[:, None]).T
-
-
-def _edge_kinks(lines: Sequence[Line], axis: int, update: Update, later: Array | None) -> Array:
-    """Where kinks meet the edge of the box along which all other coordinates are lowest.
-
-    A process that lingers there sees them as kinks in the integrals over the lines.
-    """
-    line = lines[axis]
-    edge = tuple(slice(None) if other == axis else 0 for other in range(len(lines)))
-
-    def levels_at(t: Array) -> Sequence[Array]:
-        x = [t if other is line else other.edges[:1] for other in lines]
-        return update.value(x, None if later is None else evaluate([line], later[edge], [t]))[1]
-
-    return roots(levels_at, line.nodes)
 
 
 def _apply_along(matrix: Array, values: Array, axis: int) -> Array:

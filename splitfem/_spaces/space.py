@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 from splitfem._arrays import Array
 from splitfem._equation.events import Update
-from splitfem._equation.split import BoundarySamples
+from splitfem._equation.rim import Rim
+from splitfem._equation.roughness import Spokes
 
 
 class Field(Protocol):
@@ -36,8 +37,19 @@ class Space(Protocol):
     @property
     def boundary_nodes(self) -> Array: ...
 
-    def boundary_samples(self, fixed: Array) -> BoundarySamples:
-        """Points of the whole boundary, marked where the nodes `fixed` hold their value."""
+    @property
+    def rim(self) -> Rim:
+        """This rank's facets of the boundary."""
+
+    @property
+    def spokes(self) -> Spokes:
+        """This rank's cells."""
+
+    def on_rim(self, values: Array) -> Array:
+        """A function's values at the nodes of each facet of the rim, with shape (facets, k)."""
+
+    def touched(self, marks: Array) -> Array:
+        """For each node, whether any rank has marked it on the rim, in an array (facets, k)."""
 
     def represent(self, update: Update, later: Array | None) -> Array:
         """The function that the update makes of `later`."""

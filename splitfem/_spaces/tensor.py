@@ -10,10 +10,11 @@ from mpi4py import MPI
 
 from splitfem._arrays import Array
 from splitfem._equation.events import Update
-from splitfem._equation.split import BoundarySamples
+from splitfem._equation.rim import Rim
+from splitfem._equation.roughness import Spokes
 from splitfem._errors import InputError
 from splitfem._meshes.tensor import TensorMesh
-from splitfem._spaces.line import Line, gauss
+from splitfem._spaces.line import Line
 from splitfem._spaces.projection import evaluate, project
 
 
@@ -59,23 +60,57 @@ class TensorSpace:
         mask.flat[nodes] = True
         return mask
 
-    def boundary_samples(self, fixed: Array) -> BoundarySamples:
-        mask, samples = self.mask(fixed), []
-        for axis, end in self.faces():
-            line, outward = self.lines[axis], 1.0 if end else -1.0
-            inner = [other.spread(gauss(2)[0]).ravel() for other in self.lines]
-            inner[axis] = line.edges[[end]]
-            points = _grid(inner)
-            normals = np.zeros_like(points)
-            normals[axis] = outward
-            # Nodes on the rim belong to the neighbouring faces too.
-            is_fixed = mask[at_end(axis, end)][(slice(1, -1),) * (self.dimension - 1)].any()
-            is_fixed |= mask[at_end(axis, end)].all()
-            inward = -normals * line.widths[end] / 2
-            samples.append((points, normals, inward, np.full(points.shape[1], is_fixed)))
-        return BoundarySamples(
-            *(np.concatenate(part, axis=-1) for part in zip(*samples, strict=True))
-        )
+    @cached_property
+    def cell_nodes(self) -> Array:
+        """The numbers of each cell's nodes, with an axis per direction for both."""
+        d, numbers = self.dimension, np.zeros((), dtype=int)
+        for axis, line in enumerate(self.lines):
+            others = [place for place in range(2 * d) if place not in (axis, d + axis)]
+            numbers = numbers * line.size + np.expand_dims(line.dofs, tuple(others))
+        return numbers
+
+    @cached_property
+    def spokes(self) -> Spokes:
+        d = self.dimension
+        ends = (slice(None),) * d + (slice(None, None, self.degree),) * d
+        corners = self.cell_nodes[ends].reshape(-1, 2**d)
+        return Spokes(self.nodes[:, corners], self.nodes[:, :1], self.nodes[:, -1:])
+
+    @cached_property
+    def _facets(self) -> list[Array]:
+        """For each face, the nodes of its facets."""
+        d = self.dimension
+        return [
+            self.cell_nodes[at_end(d + axis, end)][at_end(axis, end)].reshape(
+                -1, (self.degree + 1) ** (d - 1)
+            )
+            for axis, end in self.faces()
+        ]
+
+    @cached_property
+    def rim(self) -> Rim:
+        parts = []
+        for (axis, end), facets in zip(self.faces(), self._facets, strict=True):
+            normals = np.zeros((self.dimension, len(facets)))
+            normals[axis] = 1.0 if end else -1.0
+            inward = -normals * self.lines[axis].widths[end] / 2
+            parts.append(Rim(self.nodes[:, facets], normals, inward))
+        return Rim.joined(parts)
+
+    def by_face(self, per_facet: Array) -> dict[tuple[int, int], Array]:
+        """An array over the rim's facets, cut up by face and shaped as the cells along it."""
+        parts = np.split(per_facet, np.cumsum([len(facets) for facets in self._facets])[:-1])
+        cells = [line.cells for line in self.lines]
+        return {
+            (axis, end): part.reshape(cells[:axis] + cells[axis + 1 :])
+            for (axis, end), part in zip(self.faces(), parts, strict=True)
+        }
+
+    def on_rim(self, values: Array) -> Array:
+        return values[np.concatenate(self._facets)]
+
+    def touched(self, marks: Array) -> Array:
+        return self.mask(np.concatenate(self._facets)[marks]).ravel()
 
     def represent(self, update: Update, later: Array | None) -> Array:
         projected = project(

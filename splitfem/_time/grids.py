@@ -40,6 +40,11 @@ def require_count(value: object, what: str) -> None:
         raise InputError(f"{what} must be a whole number of at least 1, not {value!r}")
 
 
+def require_maturity(maturity: float) -> None:
+    if not (math.isfinite(maturity) and maturity > 0):
+        raise InputError(f"the maturity must be positive, not {maturity}")
+
+
 def step_times(
     steps: Steps, maturity: float, events: Iterable[float], snapshots: Iterable[float]
 ) -> Array:
@@ -48,8 +53,7 @@ def step_times(
     A count of steps is shared among the periods between these times by their lengths.
     """
     events, snapshots = list(events), list(snapshots)
-    if not (math.isfinite(maturity) and maturity > 0):
-        raise InputError(f"the maturity must be positive, not {maturity}")
+    require_maturity(maturity)
     for time in (*events, *snapshots):
         if not -SAME_TIME <= time / maturity <= 1 + SAME_TIME:
             raise InputError(f"an event or snapshot at {time} lies outside 0 to {maturity}")
@@ -63,6 +67,10 @@ def step_times(
         require_count(steps, "steps")
         times = _shared_out(_distinct([*events, *snapshots], maturity), steps, 1.0)
     return _distinct([*times, *events, *snapshots], maturity)
+
+
+def index_of(times: Array, moment: float) -> int:
+    return int(np.abs(times - moment).argmin())
 
 
 def _distinct(times: Iterable[float], maturity: float) -> Array:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
+from itertools import accumulate
 
 from splitfem._errors import InputError
 
@@ -45,6 +46,17 @@ class Scheme:
                 raise InputError(f"a scheme's {part} steps must sum to 1, not {sum(steps):.15g}")
         object.__setattr__(self, "drift", tuple(a.real for a in drift))
         object.__setattr__(self, "diffusion", tuple(b if b.imag else b.real for b in diffusion))
+
+    @property
+    def highest_order(self) -> int:
+        """The order as a quadrature rule in time, which the scheme's own order cannot exceed."""
+        clocks = [0.0, *accumulate(self.drift)]
+        order = 1
+        while True:
+            moment = sum(b * c**order for b, c in zip(self.diffusion, clocks, strict=True))
+            if abs(moment - 1 / (order + 1)) > 1e-10:
+                return order
+            order += 1
 
 
 @cache
