@@ -14,6 +14,7 @@ from scipy.linalg import expm
 import splitfem as sf
 
 MESHES = Path(__file__).parents[1] / "meshes"
+BACK_ENDS = ["mfn", "rational", "tensor", "condensed"]
 
 
 @dataclass(frozen=True)
@@ -203,4 +204,48 @@ def moving_boundary(mesh=None, coupling=0.0, rho=0.0):
         mesh or box((0, 1, 6), (-2, 2, 2)),
         lambda x: value(0.0, x, np.exp),
         {"boundaries": [sf.Dirichlet(value, sf.face(0, end)) for end in (0, 1)]},
+    )
+
+
+def langevin():
+    """A damped oscillator with noise in its velocity alone, which stays within a few units of 0."""
+    decay, variance = gaussian_moments(np.array([[0, -1], [1, 0.2]]), np.diag([0, 0.4]), 10.0)
+    return Known(
+        sf.SDE(drift=lambda x: [x[1], -x[0] - 0.2 * x[1]], diffusion=[0, 0.4**0.5]),
+        lambda x: ufl.cos(x[0]),
+        box((-6, 6, 8), (-6, 6, 8)),
+        lambda x: np.cos(decay[0] @ x) * np.exp(-variance[0, 0] / 2),
+        {"maturity": 10.0},
+        region=lambda x: np.hypot(*x) < 1.5,
+    )
+
+
+def seasonal(income=0.0, mesh=None):
+    """A reverting factor whose every coefficient depends on time, with the payoff x⁴ and the source
+    income · eᵗ x². The value is a polynomial, whose coefficients solve an ordinary equation."""
+
+    def coefficients(t, library):
+        return 2 + library.sin(3 * t), 0.3 * library.cos(2 * t), 0.5 + 0.3 * t, 0.1 * t
+
+    def slope(t, c):
+        (kappa, theta, sigma, rate), n = coefficients(t, np), np.arange(5)
+        generator = np.diag(-kappa * n - rate) + np.diag(kappa * theta * n[1:], 1)
+        generator += np.diag(sigma**2 * (n * (n - 1) / 2)[2:], 2)
+        return -generator @ c - income * np.exp(t) * (n == 2)
+
+    def drift(t, x):
+        kappa, theta, _, _ = coefficients(t, ufl)
+        return kappa * (theta - x[0])
+
+    today = solve_ivp(slope, (1, 0), np.eye(5)[4], "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    return Known(
+        sf.SDE(
+            drift=drift,
+            diffusion=lambda t, x: coefficients(t, ufl)[2],
+            discount=lambda t, x: coefficients(t, ufl)[3],
+        ),
+        lambda x: x[0] ** 4,
+        mesh or box((-2, 2, 4)),
+        lambda x: np.polynomial.polynomial.polyval(x[0], today),
+        {"source": lambda t, x: income * ufl.exp(t) * x[0] ** 2},
     )

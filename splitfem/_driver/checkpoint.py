@@ -89,7 +89,8 @@ def write_checkpoint(path: Path, saved: Saved) -> str | None:
 class Checkpointer:
     """Every method is collective.
 
-    `signature` gives numbers that tell this solve from another. They are compared rather than
+    `signature` gives numbers that tell this solve from another, and the size against which
+    each is rounded. They are compared rather than
     hashed, because their last digits may differ between machines. `reflected` says that this is
     a solve's second attempt, with reflecting cut-offs, which takes over the file of the first.
     """
@@ -152,7 +153,7 @@ class Checkpointer:
 
     def _write(self, done: int, vectors: Sequence[Array]) -> str | None:
         """What went wrong, if anything."""
-        signature, trouble = self._signature(), None
+        signature, trouble = self._signature()[0], None
         parts = self._space.comm.gather((self._space.nodes, np.array(vectors)))
         if self._comm.rank == 0 and parts is not None:
             nodes, values = (np.hstack(part) for part in zip(*parts, strict=True))
@@ -160,15 +161,16 @@ class Checkpointer:
             trouble = write_checkpoint(self._path, saved)
         return self._comm.bcast(trouble)
 
-    def _matched(self, saved: Saved, signature: Array) -> tuple[int, list[Array]]:
+    def _matched(self, saved: Saved, identity: Array) -> tuple[int, list[Array]]:
         from scipy.spatial import KDTree
 
+        signature, sizes = identity
         other_job = InputError(
             f"the checkpoint {self._path} belongs to another job: its equation, payoff, mesh or "
             "time steps differ. Name another file, or remove it"
         )
         if saved.signature.shape != signature.shape or not np.allclose(
-            saved.signature, signature, rtol=1e-11, atol=1e-14, equal_nan=True
+            saved.signature, signature, rtol=1e-11, atol=1e-14 * sizes, equal_nan=True
         ):
             raise other_job
         extent = np.ptp(saved.nodes, axis=1)

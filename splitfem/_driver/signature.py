@@ -11,7 +11,8 @@ _PROBES = 64
 
 
 def signature(setup: Discretisation, times: Array, start: float) -> Array:
-    """The discretisation's sizes and the problem's functions at fixed points of the domain.
+    """The discretisation's sizes and the problem's functions at fixed points of the domain, and in
+    a second row the largest value of each function.
 
     `start` is the sum of the absolute values of this rank's start vector.
     """
@@ -54,4 +55,6 @@ def signature(setup: Discretisation, times: Array, start: float) -> Array:
         numbers.append((middles - lower[:, None]).sum(axis=1))
     if setup.transport not in (None, "supg"):
         numbers.append([setup.transport == "dg"])
-    return np.concatenate([np.ravel(part) for part in numbers])
+    parts = [np.ravel(part).astype(float) for part in numbers]
+    sizes = [np.full(len(part), np.abs(part[np.isfinite(part)]).max(initial=0)) for part in parts]
+    return np.array([np.concatenate(parts), np.concatenate(sizes)])

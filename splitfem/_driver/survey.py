@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from splitfem._arrays import Array
 from splitfem._driver.problem import Problem
-from splitfem._equation.expressions import Expr, is_zero, require_finite, tabulate
+from splitfem._equation.expressions import Expr, is_zero, require_finite, switches, tabulate
 from splitfem._equation.operators import Vector
 from splitfem._equation.rim import Approach, Rim
 from splitfem._equation.roughness import Roughness, roughness
@@ -107,7 +107,9 @@ class Survey:
         rim, closed = Rim.joined(list(rims)), np.concatenate(masks)
         shares = correction_shares(self.dynamics, rim, ~closed, self.times)
         normals = rim.normals[:, closed]
-        noise = self.rough_noise.axes | self._steep(self.dynamics.correction, _STEEP_CORRECTION)
+        correction = self.dynamics.correction  # It jumps where the diffusion has a kink.
+        noise = self.rough_noise.axes | self._steep(correction, _STEEP_CORRECTION)
+        noise |= self._roughness(filter(switches, correction), self.times).axes
         rest = self._rough_rest.axes | self._steep(self._generator.drift, _STEEP_DRIFT)
         shares = shares * (not noise)
         whole = drift_velocity(self.dynamics, shares, normals[:, :0], ())

@@ -40,7 +40,7 @@ def partial(expression: Expr, axis: int) -> Expr:
             wins = ufl.gt if isinstance(node, classes.MaxValue) else ufl.lt
             return _either(wins(*operands), *map(slope, operands))
         if isinstance(node, classes.Division):
-            return slope(operands[0]) / operands[1] - node * (slope(operands[1]) / operands[1])
+            return slope(operands[0]) / operands[1] - node / operands[1] * slope(operands[1])
         inner = enumerate(map(slope, operands))
         return sum((_outer(node, place) * each for place, each in inner if not is_zero(each)), ZERO)
 
