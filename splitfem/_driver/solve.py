@@ -11,7 +11,7 @@ from splitfem._driver.problem import Numerics, Problem
 from splitfem._driver.run import Progress, run
 from splitfem._driver.settings import Flows, Method
 from splitfem._driver.solution import Solution
-from splitfem._equation.boundaries import Absorbing, Dirichlet, Reflecting
+from splitfem._equation.boundaries import Boundary
 from splitfem._equation.events import Event, event_update, payoff_update
 from splitfem._equation.expressions import is_zero, scalar
 from splitfem._equation.sde import SDE, Coefficient, Formula, coefficient, dynamics
@@ -31,7 +31,7 @@ def solve(
     steps: Steps = 8,
     degree: int = 4,
     scheme: str | Scheme = "complex4",
-    boundaries: Sequence[Absorbing | Dirichlet | Reflecting] = (),
+    boundaries: Sequence[Boundary] = (),
     events: Sequence[Event] = (),
     snapshots: Sequence[float] = (),
     source: Coefficient = 0.0,

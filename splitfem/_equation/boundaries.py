@@ -25,8 +25,14 @@ def face(axis: int, position: float) -> Where:
     return on_face
 
 
+class Boundary:
+    """What a part of the boundary does to the process."""
+
+    where: Where | None
+
+
 @dataclass(frozen=True)
-class Dirichlet:
+class Dirichlet(Boundary):
     """u = value(t, x) on the boundary points that `where` picks, or on the whole boundary.
 
     `value` is a number or a UFL formula of the calendar time and the state.
@@ -37,18 +43,15 @@ class Dirichlet:
 
 
 @dataclass(frozen=True)
-class Absorbing:
+class Absorbing(Boundary):
     """The process is killed, so u = 0, where `where` picks, or on the whole boundary."""
 
     where: Where | None = None
 
 
 @dataclass(frozen=True)
-class Reflecting:
+class Reflecting(Boundary):
     """The process is pushed back along the normal, so ∂u/∂n = 0, on the faces that `where` picks,
     or on the whole boundary."""
 
     where: Where | None = None
-
-
-type Boundary = Dirichlet | Absorbing | Reflecting

@@ -19,7 +19,7 @@ from splitfem._engine.stepping import Stepping
 from splitfem._engine.update import stacked
 from splitfem._engine.watched import Watch, Watched
 from splitfem._errors import InputError
-from splitfem._kernels.compiled import Alternating, Generator, least_theta
+from splitfem._kernels.compiled import Alternating, least_theta
 from splitfem._market.pieces import at
 from splitfem._plan.dates import rights_at
 from splitfem._plan.jumps import jump_generator
