@@ -1,5 +1,6 @@
 """The `splitfem` command."""
 
+import gc
 import sys
 from importlib import import_module
 
@@ -23,7 +24,12 @@ def _dispatch() -> int | None:
     meanings = "; ".join(f"{name}: {meaning}" for name, meaning in _COMMANDS.items())
     parser.add_argument("command", choices=_COMMANDS, help=meanings)
     command = parser.parse_args(sys.argv[1:2]).command
-    return import_module(f"splitfem._commands.{command.replace('-', '_')}").main(sys.argv[2:])
+    # Imports make no garbage, and searching them for it, also at the exit, takes a tenth of a run.
+    gc.disable()
+    module = import_module(f"splitfem._commands.{command.replace('-', '_')}")
+    gc.freeze()
+    gc.enable()
+    return module.main(sys.argv[2:])
 
 
 def main() -> None:
