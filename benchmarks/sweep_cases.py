@@ -6,6 +6,7 @@ import sweep_american
 import sweep_barriers
 import sweep_dates
 import sweep_european
+import sweep_exotics
 import sweep_greeks
 import sweep_jumps
 import sweep_markets
@@ -27,6 +28,7 @@ FAMILIES = {
         sweep_dates,
         sweep_smiles,
         sweep_jumps,
+        sweep_exotics,
     )
     for family in module.FAMILIES
 }

@@ -16,6 +16,7 @@ from statistics import geometric_mean
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Before NumPy loads.
 
+import exotics
 import factors
 import leverage
 import processes
@@ -69,6 +70,7 @@ STUDIES = {
 }
 OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
     "leverage": lambda flags: leverage.report(flags.reuse),
+    **{name: lambda flags, name=name: exotics.report(name, flags.reuse) for name in exotics.ROWS},
     "one-contract": lambda _: processes.one_contract(),
     "book": lambda flags: processes.book(flags.book_size),
     "own-sdes": lambda _: factors.own_sdes(),
@@ -236,6 +238,8 @@ def main() -> None:
     if "leverage" in names:
         leverage.choose()
     if flags.prepare:
+        for name in exotics.ROWS.keys() & names:
+            exotics.ROWS[name].rival(exotics.ROWS[name], reuse=0)
         for name in with_release:
             exact_price(name)
             release_time(name, reuse=0)

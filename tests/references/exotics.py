@@ -63,6 +63,12 @@ def barrier(
     return on_a_line(price, levels, dates, accuracy, model)
 
 
+def one_touch(model, *, pay, payout=1.0, **terms):
+    if pay == "hit":
+        return barrier(model, **terms, payout=0.0, rebate=payout)
+    return barrier(model, **terms, payout=payout, knock="in")
+
+
 def autocallable(
     model,
     *,
@@ -177,8 +183,13 @@ def convertible(model, *, hazard_rate=0.0, recovery=0.0, spread=0.0, accuracy=1e
 
     if terms.get("call_periods") and terms.get("coupon") and "call_trigger" not in terms:
         # The level of a forced conversion passes between the nodes, which leaves order one.
-        limits = [2 * fine - coarse for coarse, fine in pairwise(map(price, (3, 4, 5, 6)))]
-        return Estimate(float(limits[-1]), float(np.ptp(limits)))
+        values = [price(1), price(2)]
+        for fineness in range(3, 6):
+            values.append(price(fineness))
+            limits = 2 * np.array(values[-2:]) - values[-3:-1]
+            if (doubt := max(np.ptp(limits), abs(limits[-1] - values[-1]))) <= accuracy:
+                break
+        return Estimate(float(limits[-1]), float(doubt))
     return refined(price, accuracy)
 
 
