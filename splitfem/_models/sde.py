@@ -42,8 +42,8 @@ def _one_value(function: Expression, key: str) -> Callable[[Mapping[str, Any]], 
         result = function(values)
         if not isinstance(result, (int, float, np.number, np.ndarray)):
             raise InputError(
-                f"a function for `{key}` must return a number or an array, not {type(result).__name__}; "
-                "give a list with a function for each entry"
+                f"a function for `{key}` must return a number or an array, not "
+                f"{type(result).__name__}; give a list with a function for each entry"
             )
         return result
 

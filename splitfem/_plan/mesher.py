@@ -23,13 +23,13 @@ _MOST_CELLS = {1: 600, 2: 120, 3: 60, 4: 30}
 # By the number of axes. Work per unknown grows with the degree, most of all in a factorisation.
 _HIGHEST_DEGREE = {1: 11, 2: 9, 3: 11, 4: 9}
 # However tight the tolerance, the first estimate must come soon, since no limit applies before it.
-_FINEST_START = {1: 40.0, 2: 8.0, 3: 3.0, 4: 2.0}
+_FINEST_START = {1: 50.0, 2: 8.0, 3: 3.0, 4: 2.0}
 # A free boundary leaves the values with two derivatives only, which higher degrees cannot use.
-_HIGHEST_AT_A_FREE_BOUNDARY = 5
+_HIGHEST_AT_A_FREE_BOUNDARY = 6
 
 
 # Cells of degree 1 are a fraction of the sizes of the zones, so those may grow much faster.
-_STRAIGHT_GROWTH = 3.0
+_STRAIGHT_GROWTH = 4.0
 
 
 class Terrain(NamedTuple):
@@ -141,7 +141,7 @@ def make_axis(
     if number and (reach.drives or blur == _MOST_BLUR):  # No kink is sharp along it.
         degree -= 1
     if d > 2 or free_boundary:
-        degree = min(max(2, round(digits) - 2), 4)
+        degree = min(max(2, round(digits) - (2 if d > 2 else 1)), 4)
     fineness, highest = 1.0, _HIGHEST_AT_A_FREE_BOUNDARY if free_boundary else _HIGHEST_DEGREE[d]
     if straight:
         width = min(deviation, layer)
@@ -196,4 +196,4 @@ def _extent(
 
 def _straight_fineness(accuracy: float) -> float:
     """Cells of degree 1 per cell of high degree. Their extrapolated error has about order 3."""
-    return max(2.0, 14 * (1e-6 / accuracy) ** (1 / 3))
+    return max(2.0, 22 * (1e-6 / accuracy) ** (1 / 3))

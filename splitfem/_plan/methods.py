@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from splitfem._plan.plan import Plan
 
 # At a free boundary the cells leave the more irregular error, so they get most of the work.
-_STEPS_PER_FINENESS = 1.0
+# Several axes need twice the steps, since each sees the obstacle a step late.
+_STEPS_PER_FINENESS = 0.8
 # Nanoseconds, measured on the benchmarks' machine; only their ratios count. They are those of a
 # flop of a factorisation; of a node in an exponential behind it; of a node and an axis in a time
 # step; and of setting up any of these.
@@ -27,7 +28,7 @@ def first_steps(plan: "Plan") -> int:
     """The time steps over the whole maturity before any halving."""
     count = min(5 * (1e-5 / plan.accuracy) ** 0.2, 30 / len(plan.layout.axes) ** 1.5)
     if plan.schedule.exercise:
-        count = _STEPS_PER_FINENESS * plan.layout.axes[0].fineness
+        count = _STEPS_PER_FINENESS * min(len(plan.layout.axes), 2) * plan.layout.axes[0].fineness
     if (jumps := plan.dynamics.jumps) is not None:  # They are explicit: at most one in a step.
         count = max(count, 2 * max(values_of(jumps.intensity)) * plan.schedule.maturity)
     return math.ceil(count)

@@ -14,7 +14,7 @@ ROUNDING = 1e-12
 # Ratios of one difference to that before: a slow fall, and the slowest that is allowed for.
 _SLOW, _SLOWEST = 0.15, 0.7
 # At a free boundary the error has an irregular part, which may be this share of the regular one.
-_IRREGULAR = 0.15
+_IRREGULAR = 0.1
 
 
 class _Trust(NamedTuple):
@@ -36,7 +36,7 @@ class _Trust(NamedTuple):
 
 # Two more degrees gain one to two digits on a smooth solution. Where it is not smooth, a refinement
 # gains less than one, and irregularly.
-_SMOOTH, _CAUTIOUS = _Trust(0.3, 0.8, 0.5, 150.0), _Trust(1.0, 2.0, 1.0, 10.0)
+_SMOOTH, _CAUTIOUS = _Trust(0.3, 0.5, 0.3, 300.0), _Trust(0.5, 2.0, 1.0, 10.0)
 
 
 class Evidence(NamedTuple):
@@ -128,5 +128,5 @@ def _extrapolated(values: Sequence[Array], free_boundary: bool) -> tuple[Array, 
         return once[-1], np.maximum(_remaining(differences, trust), irregular)
     twice = [fine + (fine - coarse) / 7 for coarse, fine in pairwise(once)]
     if len(twice) == 1:
-        return twice[0], trust.later * differences[-1]
+        return twice[0], trust.first * differences[-1]
     return twice[-1], np.maximum(_size(twice[-1] - twice[-2], trust), differences[-1] / 16)

@@ -68,7 +68,7 @@ class Task:
         ] = {}
         self._accuracy = min(max(accuracy, FINEST), COARSEST)
         # Greeks come from differences of solves, or of their values.
-        self.krylov = max(min(self._accuracy / 30, 1e-5) / (100 if greeks else 1), 1e-13)
+        self.krylov = max(min(self._accuracy / 10, 1e-5) / (100 if greeks else 1), 1e-13)
         self._like = like if like is not None and like.plan is not None else None
         self._stepped = like is not None and like.plan is not None and like.plan.method == "lines"
         self.plan: Plan | None = None

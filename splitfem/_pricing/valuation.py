@@ -23,8 +23,8 @@ _IN_CONTACT = 1e-11
 # The nodes around a point among which an edge of the exercise region disturbs it, and the share of
 # the premium's second difference by which it may: twice what half a cell would cost.
 _AROUND, _MISPLACED = np.arange(-3, 4)[:, None], 1 / 4
-# How many of the coarsest cells of degree 1 away the neighbours of a point are read.
-_STRAIGHT_NEIGHBOUR = 4
+# Where cells of degree 1 divide each cell of a zone, the neighbours lie this share of one away.
+_NEIGHBOURHOOD = 0.2
 
 # Derivatives of given orders at points[axis, point], as [order, state, point].
 type Derivatives = Callable[[Array, Sequence[Sequence[int]]], Array]
@@ -90,7 +90,7 @@ class Valuation:
             return np.zeros((2, self._schedule.states, states.shape[1]))
         assert self._grid is not None
         centre, line = self._centre(states), self._plan.layout.axes[0].line(0)
-        away = _STRAIGHT_NEIGHBOUR if line.degree == 1 else 1
+        away = max(round(self._plan.layout.axes[0].fineness * _NEIGHBOURHOOD), 1)
         slack = 1e-9 * (line.edges[-1] - line.edges[0])
         places = line.edges.searchsorted(centre[0] + np.array([[-slack], [slack]])) + np.array(
             [[-away], [away - 1]]
