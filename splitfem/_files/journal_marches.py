@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from splitfem._errors import Interrupted
 from splitfem._pricing.recorder import Saving
 from splitfem._runtime.parallel import together
 
-# Values are whole on every rank and in the grid's order, so they need no coordinates.
+# Values are saved whole and in the grid's order, so they need no coordinates.
 _NO_NODES = np.empty((0, 0))
 
 
@@ -36,22 +37,30 @@ class SavedMarches(Saving):
         self._path, self._every, self._signals, self._comm = path, every, signals, comm
         self._number, self._mesh = -1, np.empty(0)
         self._unsaved: Saved | None = None
+        self._grid = Grid([])
         self._begun_at = self._saved_at = time.monotonic()
 
     def begin(self, grid: Grid) -> dict[str, Any]:
-        if time.monotonic() - self._begun_at >= SECONDS_WORTH_KEEPING:
+        if grid.anywhere(time.monotonic() - self._begun_at >= SECONDS_WORTH_KEEPING):
             self._save()  # The end of the march before, as when a Greek takes several.
         self._number, self._unsaved, self._begun_at = self._number + 1, None, time.monotonic()
-        self._mesh = np.concatenate([line.nodes for line in grid.lines])
+        self._grid, self._mesh = grid, np.concatenate([line.nodes for line in grid.whole.lines])
+        if grid is not grid.whole:  # Its ranks hear of each other's errors anyway.
+            keys = self._left_off() if self._comm.rank == 0 else {}
+            if not grid.anywhere(bool(keys)):
+                return {}
+            done = self._comm.bcast(keys.get("done"))
+            return {"done": done, "saved": grid.scattered(keys.get("saved"))}
         with together(self._comm):
             keys = self._left_off() if self._comm.rank == 0 else {}
         return keys if self._comm.size == 1 else self._comm.bcast(keys)
 
     def after_step(self, done: int, values: Array) -> None:
         self._unsaved, received = Saved(self._mesh, done, _NO_NODES, values), self._signals.copy()
+        due = self._grid.anywhere(time.monotonic() - self._saved_at >= self._every)
         if self._comm.size > 1:
             received = received.union(*self._comm.allgather(received))
-        if received or time.monotonic() - self._saved_at >= self._every:
+        if received or due:
             self._signals -= received
             self._save()
         if signal.SIGTERM in received:
@@ -74,9 +83,10 @@ class SavedMarches(Saving):
         return {"done": saved.steps, "saved": saved.vectors} if same else {}
 
     def _save(self) -> None:
-        if self._comm.rank or self._unsaved is None:
+        if self._unsaved is None:
             return
-        trouble = write_checkpoint(self._path(self._number), self._unsaved)
+        whole = replace(self._unsaved, vectors=self._grid.gathered(self._unsaved.vectors))
+        trouble = None if self._comm.rank else write_checkpoint(self._path(self._number), whole)
         self._unsaved, self._saved_at = None, time.monotonic()
         if trouble:  # A full disk is no reason to give up the solve.
             warnings.warn(trouble, stacklevel=1)

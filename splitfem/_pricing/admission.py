@@ -80,5 +80,5 @@ def solver_problems(model: Model, solver: Solver, ranks: int = 1) -> Iterator[tu
     shape = [(cells[axis % len(cells)], solver.degree or 2) for axis in range(dimension)]
     petsc = solver._wants_petsc
     demand = Demand(shape, solver.steps or 1, "condensed" if petsc else "tensor")
-    if excess := demand.excess(solver, petsc=petsc, ranks=ranks if petsc else 1):
+    if excess := demand.excess(solver, petsc=petsc, ranks=ranks if petsc or dimension > 1 else 1):
         yield "", excess

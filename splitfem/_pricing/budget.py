@@ -42,7 +42,7 @@ class Demand(NamedTuple):
             numbers += (matrices + factors) * (5 if petsc else 1) + 50 * n
         return 8 * numbers / 1e9
 
-    def excess(self, solver: Solver, *, petsc: bool = False, ranks: int = 1) -> str | None:
+    def excess(self, solver: Solver, *, petsc: bool = False, ranks: float = 1) -> str | None:
         """The limit that this solve would pass, in words."""
         unknowns, memory = self.unknowns, self.gigabytes(petsc=petsc) / ranks
         limits = [

@@ -15,9 +15,11 @@ from splitfem._errors import InputError, SolverError
 from splitfem._plan.level import Level
 from splitfem._plan.periods import FlowMaker
 from splitfem._pricing.budget import Demand
+from splitfem._pricing.division import Crew, divide
 from splitfem._pricing.recorder import Recorder, Rung, Saving
 from splitfem._pricing.refinement import Refinement
-from splitfem._runtime.parallel import shared_resources, together
+from splitfem._pricing.task import Task
+from splitfem._runtime.parallel import shared_resources
 from splitfem._runtime.stack import require_petsc
 from splitfem._runtime.threads import single_threaded
 
@@ -40,7 +42,9 @@ def climb(
     for level in refinement:
         demand = task.demand(level) if task.plan else Demand((), 0, "")
         petsc = _on_petsc(refinement, demand, comm)
-        excess = demand.excess(solver, petsc=petsc, ranks=comm.size if petsc else 1)
+        # Other kinds of task keep more than the values, and need the whole grid.
+        division = divide(demand, solver, comm if type(task) is Task else MPI.COMM_SELF)
+        excess = demand.excess(solver, petsc=petsc, ranks=comm.size if petsc else division.relief)
         left = math.inf if refinement.best is None else solver.max_seconds - spent
         if excess and refinement.best is None:
             raise InputError(excess)
@@ -52,21 +56,22 @@ def climb(
         if rung is None:
             recorder.stop_if_asked(comm)
             try:
-                with together(MPI.COMM_SELF if petsc else comm):
-                    if petsc or comm.rank == 0:
-                        team = comm if petsc else MPI.COMM_SELF
-                        hooks = _hooks(started + left, recorder.saving(key, level, team), team)
+                with nullcontext(Crew(comm)) if petsc else division.crew(comm) as crew:
+                    if crew is not None:
+                        # A division's ranks hear of each other's errors, and so of their deadlines.
+                        saving = recorder.saving(key, level, crew.comm)
+                        hooks = _hooks(started + left, saving, comm if petsc else MPI.COMM_SELF)
                         with (
                             _petsc_flows(comm, solver.iterative)
                             if petsc
                             else nullcontext() as flows
                         ):
-                            measure = task.solve(level, flows, hooks)
+                            measure = task.solve(level, flows, hooks, crew.part_of)
                         values = measure(task.today)
                         if not np.isfinite(values).all():
                             raise SolverError("the solve gave a value that is not finite")
                         kept |= {level: measure} if keep else {}
-                        described = _described(refinement, level, demand, team.size)
+                        described = _described(refinement, level, demand, crew.comm.size)
                         described |= {"flows": "mfn"} if petsc else {}
                         rung = Rung(values, described, perf_counter() - started)
             except SolverError as error:

@@ -1,0 +1,181 @@
+"""One level of three coupled factors: ten times the unknowns, two ranks, and many on paper."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from report import hardware, heading, measured, row, two_digits, verdict
+
+# Two variances drive one spot, so no axis separates from the others.
+DOUBLE_HESTON: dict[str, Any] = {
+    "state": {"S": 100, "v": 0.04, "w": 0.02},
+    "drift": ["0.02*S", "1.5*(0.04 - v)", "0.5*(0.03 - w)"],
+    "diffusion": [
+        ["sqrt(v)*S", "sqrt(w)*S", 0, 0],
+        [0, 0, "0.3*sqrt(v)", 0],
+        [0, 0, 0, "0.2*sqrt(w)"],
+    ],
+    "correlation": [[1, 0, -0.6, 0], [0, 1, 0, -0.2], [-0.6, 0, 1, 0], [0, -0.2, 0, 1]],
+    "discount": 0.02,
+}
+DEGREE, STEPS = 6, 10
+TINY, SMALL, LARGE = (4, 2, 2), (8, 8, 8), (17, 18, 18)
+# Assumed for the estimate: an ordinary cluster's network, whose link a node's 64 ranks share.
+LATENCY, BYTES_PER_SECOND = 5e-6, 12.5e9 / 64
+# A seam costs one more of a step's six line solves, so a smaller measured share is noise.
+LEAST_SPIKE = 0.05
+
+
+def solve(cells: tuple[int, ...]) -> dict[str, Any]:
+    """The level as `price` solves it, on all ranks. Times leave out starting PETSc.
+
+    `work` is the CPU time outside the exchanges, in which a rank spins while it waits.
+    """
+    import numpy as np
+    from mpi4py import MPI
+
+    import splitfem as sf
+    from splitfem._engine.exchange import Transposition
+    from splitfem._engine.team import Team
+    from splitfem._pricing.division import divide
+    from splitfem._pricing.task import Task
+    from splitfem._runtime.memory import reuse_freed_memory
+
+    waits: list[float] = []
+    for owner, name in ((Transposition, "collect"), (Transposition, "spread"), (Team, "_vote")):
+        setattr(owner, name, _timing(getattr(owner, name), waits))
+    reuse_freed_memory()
+    np.seterr(all="ignore")
+    comm, model, solver = MPI.COMM_WORLD, sf.SDEModel(**DOUBLE_HESTON), sf.Solver()
+    schedule = sf.Option(type="put", strike=100, maturity=1).schedule(sf.Market(model.dynamics()))
+    task = Task(model, model.dynamics(), [schedule], (), solver, 1e-5)
+    level = task.first_level()._replace(cells=cells, degree=DEGREE, steps=STEPS)
+    divide(task.demand(level._replace(cells=LARGE)), solver, comm)
+    division = divide(task.demand(level), solver, comm)
+    comm.Barrier()
+    started, cpu = time.perf_counter(), time.process_time()
+    with division.crew(comm) as crew:
+        if crew is not None:
+            assert task.plan is not None
+            part = crew.part_of(task.plan.grid(level))
+            price = task.solve(level, None, lambda _: {}, lambda _: part)(task.today)[0, 0]
+    seconds = time.perf_counter() - started
+    work = comm.allreduce(time.process_time() - cpu - sum(waits), MPI.MAX)
+    if comm.rank:
+        return {}
+    return {
+        "seconds": seconds,
+        "work": work,
+        "price": price,
+        "unknowns": task.demand(level).unknowns,
+        "nodes": part.size,
+        "traffic": getattr(part, "traffic", {}),
+    }
+
+
+def _timing(function: Callable[..., Any], seconds: list[float]) -> Callable[..., Any]:
+    def timed(*arguments: Any) -> Any:
+        started = time.process_time()
+        result = function(*arguments)
+        seconds.append(time.process_time() - started)
+        return result
+
+    return timed
+
+
+def run(cells: tuple[int, ...], ranks: int = 1, repeats: int = 2) -> dict[str, Any]:
+    runs = [
+        measured(__file__, *cells, ranks=ranks, env={"OMP_NUM_THREADS": "1"})
+        for _ in range(repeats)
+    ]
+    return min(runs, key=lambda each: each["seconds"])
+
+
+def ten_times_the_unknowns() -> tuple[dict[str, Any], float]:
+    """Also returns the large solve, and the megabytes of a tiny one."""
+    base, small, large = run(TINY, repeats=1)["megabytes"], run(SMALL), run(LARGE)
+    times = large["work"] / small["work"]
+    memory = (large["megabytes"] - base) / (small["megabytes"] - base)
+    row(
+        f"three coupled factors, {large['unknowns']:,} unknowns against {small['unknowns']:,}",
+        f"{large['work']:.1f} s against {small['work']:.2f} s of CPU: {times:.0f} times the time, "
+        f"and {memory:.1f} times the memory above a tiny solve's",
+        f"at most 25 and 11: {verdict(times <= 25 and memory <= 11)}",
+    )
+    return large, base
+
+
+def three_factors() -> tuple[dict[str, Any], dict[str, Any]]:
+    """Returns the large solve on one rank and on two."""
+    (one, base), two = ten_times_the_unknowns(), run(LARGE, 2)
+    assert abs(one["price"] - two["price"]) < 1e-10
+    faster, base_of_two = one["seconds"] / two["seconds"], run(TINY, 2, 1)["megabytes"]
+    row(
+        "that large solve, two ranks against one",
+        f"{two['seconds']:.1f} s against {one['seconds']:.1f} s: {faster:.2f} times faster",
+        f"1.7: {verdict(faster >= 1.7)}",
+    )
+    row(
+        "the same, on the busier rank",
+        f"{two['work']:.1f} s against {one['work']:.1f} s of CPU outside the exchanges, and "
+        f"{two['megabytes'] - base_of_two:.0f} MB against {one['megabytes'] - base:.0f} MB",
+        "",
+    )
+    return one, two
+
+
+def traffic(shape: Sequence[tuple[int, int]], counts: tuple[int, ...]) -> tuple[float, int]:
+    """The bytes and messages of a step, on a rank with the most seams."""
+    axes = zip(shape, counts, strict=True)
+    sizes = [math.ceil(cells / count) * degree + 1 for (cells, degree), count in axes]
+    sent, messages = 0, 0
+    for size, count in zip(sizes, counts, strict=True):
+        seams, block = min(count - 1, 2), 8 * math.ceil(math.prod(sizes) / size / count)
+        # Two products and two solves go there and back, and the seams' matrix only there.
+        sent += (count - 1) * block * (8 * seams + seams**2)
+        messages += (count - 1) * 9
+    return sent, messages
+
+
+def estimate(one: dict[str, Any], two: dict[str, Any]) -> None:
+    from splitfem._pricing.budget import Demand
+    from splitfem._pricing.division import fastest_division
+
+    counted = tuple(two["traffic"][name] / STEPS for name in ("bytes", "messages"))
+    assert counted == traffic([(cells, DEGREE) for cells in LARGE], (1, 2, 1))
+    alone, shared = (each["work"] / STEPS / each["nodes"] for each in (one, two))
+    spike = max(shared / alone - 1, LEAST_SPIKE)
+    print(
+        f"\nMeasured: a node takes {1e9 * alone:.0f} ns a step on one rank and {1e9 * shared:.0f} "
+        f"ns on two, each of which exchanges {counted[0] / 1e3:.0f} kB in {counted[1]:.0f} "
+        "messages. The rest is an estimate.\n"
+    )
+    heading("unknowns", "ranks", "parts", "work, ms", "traffic", "its time, ms", "times faster")
+    for cells, ranks in ((32, 16), (32, 128), (32, 1024), (96, 128), (96, 1024)):
+        demand = Demand([(cells, DEGREE)] * 3, STEPS, "lines")
+        counts, relief = division = fastest_division(demand, ranks)
+        work = alone * demand.unknowns / relief * (1 + spike * sum(min(n - 1, 2) for n in counts))
+        sent, messages = traffic(demand.shape, counts)
+        waiting = sent / BYTES_PER_SECOND + messages * LATENCY
+        row(
+            f"{demand.unknowns:,}",
+            f"{division.ranks:,}",
+            " × ".join(map(str, counts[1:])),
+            two_digits(1e3 * work),
+            f"{two_digits(sent / 1e6)} MB in {messages} messages",
+            two_digits(1e3 * waiting),
+            two_digits(alone * demand.unknowns / (work + waiting)),
+        )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        if outcome := solve(tuple(map(int, sys.argv[1:]))):
+            print(json.dumps(outcome))
+    else:
+        print(f"{hardware()}\n")
+        heading("work", "measured", "target")
+        estimate(*three_factors())
