@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,10 @@ from sde_problems import (
     dolfinx_box,
     jacobi,
     killed,
+    langevin,
     moving_boundary,
     ornstein_uhlenbeck,
+    seasonal,
     small_cir2,
     three_factors,
 )
@@ -38,6 +41,30 @@ def with_events(mesh):
         sf.Event(0.25, jump=lambda x: [x[0] - 0.7, x[1] / 2]),
     ]
     return ornstein_uhlenbeck(mesh).solve(steps=2, events=events, snapshots=[0.1]).at(0.1)
+
+
+def jump_and_walls(mesh):
+    sde = sf.SDE(
+        drift=[0.2, 0],
+        diffusion=lambda x: [ufl.conditional(x[0] < 0.5, 1, 0.5), 1],
+        correlation=0.4,
+    )
+    walls = [
+        sf.Absorbing(sf.face(0, 0)),
+        sf.Reflecting(sf.face(0, 1)),
+        sf.Reflecting(sf.face(1, 2)),
+    ]
+    return sf.solve(
+        sde, lambda x: x[0] * ufl.cos(x[1]), mesh, maturity=0.2, steps=1, boundaries=walls
+    )
+
+
+def unstable_cut_offs():
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        solution = langevin().solve(scheme="unsplit", steps=4)
+    assert "unstable" in str(told[-1].message)
+    return solution
 
 
 class Damping:
@@ -69,6 +96,17 @@ CASES = {
     "moving boundary on triangles": lambda: moving_boundary(triangles(), 1.0, -0.5).solve(steps=2),
     "events": lambda: with_events(box((-2, 2, 4), (-2, 2, 4))),
     "events on triangles": lambda: with_events(dolfinx_box("triangle", (-2, -2), (2, 2), (4, 4))),
+    "jump and walls": lambda: jump_and_walls(box((0, 1, 4), (-2, 2, 3))),
+    "jump and walls on triangles": lambda: jump_and_walls(triangles()),
+    "unstable cut-offs": unstable_cut_offs,
+    "time and a source": lambda: seasonal(income=1.0).solve(steps=1),
+    "upwind": lambda: ornstein_uhlenbeck().solve(steps=1, flows=sf.Flows(transport="dg")),
+    "upwind on a file": lambda: small_cir2(sf.read_mesh(MESHES / "triangle.msh")).solve(
+        steps=1, maturity=0.2, flows=sf.Flows(transport="dg")
+    ),
+    "mumps": lambda: small_cir2().solve(
+        steps=1, flows=sf.Flows(petsc_options={"drift_pc_type": "lu"})
+    ),
     "tetrahedra": lambda: three_factors(
         dolfinx_box("tetrahedron", (-2,) * 3, (2,) * 3, (2, 2, 2))
     ).solve(steps=1),

@@ -165,6 +165,7 @@ class PetscBackend:
             iterative_tolerance=settings.tolerance / 100 if settings.iterative else None,
             capacity=capacity,
             work=self.work,
+            border=self.space.border,
         )
         owner.callback(pencil.destroy)
         return pencil

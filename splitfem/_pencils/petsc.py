@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from splitfem._arrays import Array
 from splitfem._errors import SolverError
 from splitfem._pencils.pencil import Factorisations, Work
+from splitfem._pencils.substructures import Substructures, is_worthwhile
 from splitfem._runtime.stack import petsc_errors
 
 # By dimension: up to this size PETSc's own LU is faster than MUMPS, whose calls have a fixed cost.
@@ -36,12 +37,20 @@ class PetscPencil:
         iterative_tolerance: float | None,
         capacity: int,
         work: Work,
+        border: Array | None = None,
     ) -> None:
+        """`border` marks the nodes that other ranks' cells have too, if they are known."""
         self.M, self.A = matrices
         self.prefix, self.work = prefix, work
         self._iterative_tolerance = iterative_tolerance
         self._small = self.M.comm.size == 1 and self.M.size[0] <= _SMALL[dimension]
-        self.factorisations = Factorisations[tuple[PETSc.KSP, Array]](
+        chosen = (f"{prefix}ksp_", f"{prefix}pc_")
+        plain = iterative_tolerance is None and not any(
+            name.startswith(chosen) for name in PETSc.Options().getAll()
+        )
+        cut = plain and border is not None and is_worthwhile(border, self.M.comm.tompi4py())
+        self._border = border if cut else None
+        self.factorisations = Factorisations[tuple[Any, Array]](
             capacity, work, lambda solver: solver[0].destroy()
         )
         self._input, self._output = self.M.createVecs()
@@ -62,12 +71,20 @@ class PetscPencil:
 
     def solve(self, shift: complex, b: PETSc.Vec, x: PETSc.Vec) -> None:
         with petsc_errors(f"solving with {self.prefix}ksp"):
-            ksp, scale = self.factorisations.get(shift, self._factorise)
+            solver, scale = self.factorisations.get(shift, self._factorise)
+            self.work.linear_solves += 1
+            if isinstance(solver, Substructures):
+                if solver.failure:
+                    raise self._failed(_factorisation_failure(solver.failure))
+                solver.solve(b.array_r * scale, x.array)
+                return
             np.multiply(b.array_r, scale, out=self._scaled.array)
-            ksp.solve(self._scaled, x)
-        self.work.linear_solves += 1
-        if (reason := ksp.getConvergedReason()) < 0:
-            raise SolverError(f"the linear solver {self.prefix}ksp failed: {_why(ksp, reason)}")
+            solver.solve(self._scaled, x)
+        if (reason := solver.getConvergedReason()) < 0:
+            raise self._failed(_why(solver, reason))
+
+    def _failed(self, why: str) -> SolverError:
+        return SolverError(f"the linear solver {self.prefix}ksp failed: {why}")
 
     def destroy(self) -> None:
         self.factorisations.clear()
@@ -79,7 +96,7 @@ class PetscPencil:
         action(self._input, self._output)
         return np.array(self._output.array_r)
 
-    def _factorise(self, shift: complex) -> tuple[PETSc.KSP, Array]:
+    def _factorise(self, shift: complex) -> tuple[Any, Array]:
         """The solver, and the factors on its rows. They bring each row to size 1, since PETSc's
         test for a zero pivot is absolute and the rows have the units of a cell's volume."""
         shifted = self.M.copy()
@@ -88,6 +105,10 @@ class PetscPencil:
         sizes = np.maximum.reduceat(np.abs(entries), starts[:-1]) if len(entries) else entries.real
         self._scaled.array[:] = scale = 1 / np.where(sizes > 0, sizes, 1.0)
         shifted.diagonalScale(self._scaled)
+        if self._border is not None:
+            solver = Substructures(shifted, self._border)
+            shifted.destroy()
+            return solver, scale
         ksp = PETSc.KSP().create(self.M.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(shifted)
@@ -108,12 +129,12 @@ class PetscPencil:
 def _why(ksp: PETSc.KSP, reason: int) -> str:
     if reason != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
         return _name(PETSc.KSP.ConvergedReason, reason)
-    failure = _name(
-        PETSc.PC.FailedReason, max(ksp.comm.tompi4py().allgather(ksp.pc.getFailedReason()))
-    )
-    return (
-        f"its factorisation ended in {failure}: {_FACTORISATION_FAILURES.get(failure, 'see PETSc')}"
-    )
+    return _factorisation_failure(max(ksp.comm.tompi4py().allgather(ksp.pc.getFailedReason())))
+
+
+def _factorisation_failure(reason: int) -> str:
+    name = _name(PETSc.PC.FailedReason, reason)
+    return f"its factorisation ended in {name}: {_FACTORISATION_FAILURES.get(name, 'see PETSc')}"
 
 
 def _name(enumeration: type, number: int) -> str:

@@ -75,6 +75,15 @@ class MeshSpace:
         upper = self.comm.allgather(self.nodes.max(axis=1, initial=-np.inf, keepdims=True))
         return np.min(lower, axis=0), np.max(upper, axis=0)
 
+    @cached_property
+    def border(self) -> Array:
+        """Marks this rank's nodes that other ranks' cells have too."""
+        counts = self.function(np.zeros(self.owned)).x
+        cells = self.V.dofmap.list[: len(self._corners)]
+        counts.array[cells[cells >= self.owned]] = 1.0
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        return counts.array[: self.owned] > 0
+
     def beside(self, element: Any) -> tuple[dolfinx.fem.FunctionSpace, Array]:
         """Another space on the mesh and its points, ghosts included."""
         if element not in self._others:
