@@ -71,6 +71,19 @@ def test_convergence_study_reproduces_the_table(command, tmp_path):
     assert matplotlib.image.imread(tmp_path / "convergence.png").std() > 0.05
 
 
+def test_the_study_compares_the_drift_flows_as_the_noise_vanishes(command, tmp_path):
+    transports = ["supg", "dg", "characteristics"]
+    flags = ["--study", "convergence", "--transport", *transports, "--flows", "tensor"]
+    rows = command(*flags, "--output", tmp_path, "--json")["rows"]
+    finest = [row for row in rows if row["steps"] == 32]
+    assert [(row["epsilon"], row["transport"]) for row in finest] == [
+        (epsilon, transport) for epsilon in (1, 0.125, 0) for transport in transports
+    ]
+    assert [row["order"] for row in finest] == pytest.approx([3.96] * 9, abs=0.03)
+    assert [row["weighted_error"] for row in finest] == pytest.approx([1.69e-7] * 9, rel=0.02)
+    assert matplotlib.image.imread(tmp_path / "convergence.png").std() > 0.05
+
+
 def test_truncation_study(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = command("--study", "truncation", "--flows", "tensor", "--json")["rows"]
@@ -169,6 +182,9 @@ def test_resuming_from_a_checkpoint_repeats_no_work(command, tmp_path):
         ("--mesh triangle.msh --flows tensor", "--flows"),
         ("--mesh cir2.toml --study truncation", "--mesh"),
         ("--output cir2.toml", "--output"),
+        ("--transport supg dg", "--transport"),
+        ("--transport dg --scheme unsplit", "--transport"),
+        ("--transport characteristics --mesh triangle.msh", "--transport"),
         ("--resume", "--resume"),
         ("--checkpoint-every 0", "--checkpoint-every"),
         ("--flows tensor --iterative", "--iterative"),

@@ -14,7 +14,7 @@ from splitfem._commands import cir2_studies, runner
 from splitfem._commands.cir2_case import Case
 from splitfem._commands.runner import count, finite, non_negative, positive
 from splitfem._driver.checkpoint import Checkpoint
-from splitfem._driver.settings import METHODS, Flows
+from splitfem._driver.settings import METHODS, TRANSPORTS, Flows
 from splitfem._errors import InputError
 from splitfem._meshes.files import read_mesh
 from splitfem._meshes.tensor import TensorMesh
@@ -22,7 +22,7 @@ from splitfem._runtime.launcher import require_own_launcher
 from splitfem._runtime.parallel import together
 from splitfem._runtime.storage import replacing, require_writable_file
 from splitfem._runtime.versions import library_versions
-from splitfem._time.schemes import scheme_names
+from splitfem._time.schemes import UNSPLIT, scheme_names
 
 VERSION = 1
 
@@ -87,6 +87,12 @@ def _parser() -> runner.Parser:
     flows = parser.add_argument_group("flows")
     flows.add_argument("--flows", choices=METHODS, help=f"(default: {Flows.method})")
     flows.add_argument(
+        "--transport",
+        nargs="+",
+        choices=TRANSPORTS,
+        help=f"the drift flow (default: {Flows.transport}); the convergence study takes several",
+    )
+    flows.add_argument(
         "--krylov-dimension",
         type=count,
         metavar="N",
@@ -128,6 +134,10 @@ def _refuse_conflicts(flags: Namespace, petsc_options: dict[str, Any]) -> None:
         refuse("not allowed with --study", "checkpoint")
     if flags.study == "truncation":
         refuse("the truncation study makes its own meshes", "mesh")
+    if flags.study != "convergence" and len(flags.transport or ()) > 1:
+        refuse("several need --study convergence", "transport")
+    if flags.scheme == UNSPLIT:
+        refuse("the scheme unsplit has no drift flow", "transport")
     if flags.checkpoint is None:
         refuse("needs --checkpoint FILE", "resume", "checkpoint_every")
     if flags.flows not in (None, "mfn"):
@@ -141,6 +151,7 @@ def _refuse_conflicts(flags: Namespace, petsc_options: dict[str, Any]) -> None:
 def _case(flags: Namespace, petsc_options: dict[str, Any]) -> Case:
     flows = Flows(
         method=flags.flows or Flows.method,
+        transport=flags.transport[0] if flags.transport else Flows.transport,
         krylov_dimension=flags.krylov_dimension or Flows.krylov_dimension,
         iterative=flags.iterative,
         petsc_options=petsc_options,
@@ -166,6 +177,8 @@ def _mesh(path: str, flows: Flows) -> Any:
         raise InputError(f"argument --mesh: {error}") from error
     if isinstance(mesh, TensorMesh):
         dimension, lowest = len(mesh.axes), min(edges[0] for edges in mesh.axes)
+    elif flows.transport == "characteristics":
+        raise InputError("argument --transport: characteristics need a .toml mesh")
     elif flows.method in ("tensor", "condensed"):
         raise InputError(f"argument --flows: {flows.method} flows need a .toml mesh")
     else:
@@ -199,8 +212,14 @@ def _study(case: Case, flags: Namespace, folder: Any) -> None:
     if flags.study == "truncation":
         study = cir2_studies.truncation(case)
     else:
-        epsilons = cir2_studies.EPSILONS if flags.epsilon is None else [flags.epsilon]
-        study = cir2_studies.convergence(case, epsilons, flags.steps or cir2_studies.MOST_STEPS)
+        rivals = list(dict.fromkeys(flags.transport or ()))
+        epsilons = cir2_studies.VANISHING if len(rivals) > 1 else cir2_studies.EPSILONS
+        study = cir2_studies.convergence(
+            case,
+            epsilons if flags.epsilon is None else [flags.epsilon],
+            flags.steps or cir2_studies.MOST_STEPS,
+            rivals if len(rivals) > 1 else (),
+        )
     result = {"study": study.name, "rows": study.rows}
     runner.say(json.dumps(result) if flags.json else study.table())
     if runner.is_first_rank():

@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import batched, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,9 @@ from splitfem._time.schemes import find_scheme
 type Row = dict[str, Any]
 
 EPSILONS, MOST_STEPS = (1.0, 0.125), 32
+
+# Where drift flows are compared, the noise goes all the way to nothing.
+VANISHING = (1.0, 0.125, 0.0)
 
 _CUTOFF_FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2)
 _MEASURED = ("dofs", "weighted_error", "pointwise_error", "seconds")
@@ -56,14 +59,24 @@ class Study:
         return [numbers, picture]
 
 
-def convergence(case: Case, epsilons: Sequence[float], most_steps: int) -> Study:
+def convergence(
+    case: Case, epsilons: Sequence[float], most_steps: int, transports: Sequence[Any] = ()
+) -> Study:
+    """With `transports`, each has its own curves, and the rows name it."""
     counts = sorted({math.ceil(most_steps / 2**k) for k in range(most_steps.bit_length() + 1)})
-    cases = [replace(case, epsilon=eps, steps=steps) for eps in epsilons for steps in counts]
+    flows = [replace(case.flows, transport=each) for each in transports] or [case.flows]
+    cases = [
+        replace(case, epsilon=eps, flows=each, steps=steps)
+        for eps, each, steps in product(epsilons, flows, counts)
+    ]
     rows = _measure("convergence", cases, ("epsilon", "steps"))
-    panels = [[row for row in rows if row["epsilon"] == epsilon] for epsilon in epsilons]
-    for panel in panels:
-        panel[0]["order"] = None
-        for coarse, fine in pairwise(panel):
+    if transports:
+        rows = [{"transport": c.flows.transport} | row for c, row in zip(cases, rows, strict=True)]
+    series = list(batched(rows, len(counts)))
+    panels = list(batched(series, len(flows)))
+    for each in series:
+        each[0]["order"] = None
+        for coarse, fine in pairwise(each):
             fine["order"] = _order(coarse, fine)
     scheme = find_scheme(case.scheme)
 
@@ -72,12 +85,13 @@ def convergence(case: Case, epsilons: Sequence[float], most_steps: int) -> Study
         figure.suptitle(f"CIR2 bond, {case.scheme}, {rows[0]['dofs']:,} unknowns")
         grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for axes, panel in zip(grid, panels, strict=True):
-            _draw_errors(axes, panel, "steps", "time steps")
+            for number, each in enumerate(panel):
+                _draw_errors(axes, each, "steps", "time steps", number)
             if scheme is not None and scheme.order is not None:
-                end = panel[-1]["weighted_error"] / 3
+                end = panel[0][-1]["weighted_error"] / 3
                 guide = [end * (counts[-1] / steps) ** scheme.order for steps in counts[-4:]]
                 axes.plot(counts[-4:], guide, "k--", linewidth=1, label=f"order {scheme.order}")
-            axes.set_title(f"ε = {panel[0]['epsilon']:g}")
+            axes.set_title(f"ε = {panel[0][0]['epsilon']:g}")
             axes.label_outer()
         grid[0].legend(loc="lower left", fontsize="small")
 
@@ -125,10 +139,13 @@ def _order(coarse: Row, fine: Row) -> float | None:
     return math.log(gain, fine["steps"] / coarse["steps"])
 
 
-def _draw_errors(axes: Any, rows: Sequence[Row], column: str, label: str) -> None:
-    x = [row[column] for row in rows]
+def _draw_errors(axes: Any, rows: Sequence[Row], column: str, label: str, layer: int = 0) -> None:
+    """Each later layer is drawn thinner, so that curves that coincide all stay in sight."""
+    x, size = [row[column] for row in rows], 0.55**layer
     for name, style, meaning in _CURVES:
-        axes.loglog(x, [row[name] for row in rows], style, label=meaning)
+        legend = f"{rows[0]['transport']}: {meaning}" if "transport" in rows[0] else meaning
+        weight = {"linewidth": 2.5 * size, "markersize": 8 * size} if "transport" in rows[0] else {}
+        axes.loglog(x, [row[name] for row in rows], style, label=legend, **weight)
     axes.set_xticks(x, [f"{value:g}" for value in x])
     axes.set_xticks([], minor=True)
     axes.set(xlabel=label, ylabel="error")
@@ -138,6 +155,8 @@ def _draw_errors(axes: Any, rows: Sequence[Row], column: str, label: str) -> Non
 def _shown(name: str, value: Any) -> str:
     if value is None:
         return ""
+    if isinstance(value, str):
+        return value
     if name.endswith("error"):
         return f"{value:.2e}"
     return f"{value:.2f}" if name in ("order", "seconds") else f"{value:g}"
