@@ -138,13 +138,13 @@ def _precompile() -> str:
     from splitfem._meshes.dolfinx_meshes import from_tensor
     from splitfem._meshes.tensor import TensorMesh
     from splitfem._pencils.dolfinx_assembly import compiled
-    from splitfem.forms import hyperbolic, parabolic
+    from splitfem.forms import hyperbolic, nondivergent
 
     wanted = [
         (form, dimension, degree)
         for dimension, degrees in _DEGREES.items()
         for degree in degrees
-        for form in (parabolic, hyperbolic)
+        for form in (nondivergent, hyperbolic)
     ]
     mine = wanted[MPI.COMM_WORLD.rank :: MPI.COMM_WORLD.size]
     with runner.progress_bar("compiling", "form") as progress:
