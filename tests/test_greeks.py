@@ -80,7 +80,7 @@ def test_heston_vega_is_by_todays_volatility():
 def test_several_assets_have_an_entry_each():
     keys = {"spot": [100, 90], "vol": [0.2, 0.3], "correlation": [[1, 0.4], [0.4, 1]], "rate": 0.03}
     terms = PUT | {"weights": [0.5, 0.6]}
-    result = sf.price(sf.BlackScholes(**keys), sf.Option(**terms), tolerance=1e-5, greeks=ALL)
+    result = sf.price(sf.BlackScholes(**keys), sf.Option(**terms), tolerance=1e-7, greeks=ALL)
 
     def moved(key, unit):
         return lambda h: multi_asset.basket(**keys | {key: keys[key] + h * unit}, **terms)

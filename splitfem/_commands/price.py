@@ -15,7 +15,7 @@ from splitfem._files.output import as_json, require_output, write_results
 from splitfem._files.reading import printable
 from splitfem._files.varied import VariedBook, parts
 from splitfem._pricing.book import Book
-from splitfem._pricing.greeks import checked_greeks
+from splitfem._pricing.greeks import checked_greeks, wanted_parameters
 from splitfem._pricing.results import Result, Results
 from splitfem._runtime.parallel import together
 from splitfem._runtime.storage import require_writable_folder
@@ -70,6 +70,11 @@ def _read(flags: Namespace, ranks: int) -> Book:
     job = price_input.read_job(
         flags, reading, price_flags.solver_settings(flags), ranks, varied=True
     )
+
+    try:
+        wanted_parameters(job.model, greeks, job.solver)
+    except InputError as error:
+        raise InputError(f"argument --greeks: {error}") from None
 
     # These create folders, so they wait until the job is known to be good.
     if flags.output is not None:

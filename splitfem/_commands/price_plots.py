@@ -12,6 +12,7 @@ from splitfem._errors import InputError, SolverError
 from splitfem._files.fits import fits_of
 from splitfem._files.reading import printable
 from splitfem._pricing.book import Book
+from splitfem._pricing.greeks import is_parameter
 from splitfem._pricing.results import Result
 from splitfem._pricing.surface import surface
 from splitfem._runtime.parallel import together
@@ -73,11 +74,10 @@ def file_names(ids: Iterable[str]) -> list[str]:
 def _draw(path: Path, book: Book, place: int) -> None:
     from matplotlib import rc_context
 
+    greeks = [name for name in book.greeks if not is_parameter(name)]
     # Missed tolerances are already reported, and an id with two dollar signs is no formula.
     with warnings.catch_warnings(action="ignore"), rc_context({"text.parse_math": False}):
-        solution = surface(
-            book.model, book.contracts[place], greeks=book.greeks, solver=book.solver
-        )
+        solution = surface(book.model, book.contracts[place], greeks=greeks, solver=book.solver)
         figure = solution.plot()
         with replacing(path) as file:
             figure.savefig(file, format="png", dpi=150)

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from splitfem._arrays import Array
 from splitfem._engine.grid import Grid
 from splitfem._errors import SolverError
-from splitfem._kernels.compiled import Dissection, Generator, exponential
+from splitfem._kernels.compiled import Dissection, Generator, exponential, resolvent_space
 
 # The time over the shift, and the largest basis: for diffusion, and for strong transport.
 _DIFFUSIVE, _TRANSPORTED = (10, 45), (50, 100)
@@ -37,15 +37,15 @@ class Exponential:
     """The step that follows a flow back to `time`, and then discounts by a factor."""
 
     def __init__(self, flow: Flow, time: float, duration: float, factor: float) -> None:
-        self._flow, self.time, self._duration, self._factor = flow, time, duration, factor
+        self.flow, self.time, self.duration, self.factor = flow, time, duration, factor
 
     def advance(self, values: Array) -> Array:
-        values = self._flow.advance(values, self._duration)
-        values *= self._factor
+        values = self.flow.advance(values, self.duration)
+        values *= self.factor
         return values
 
     def transposed(self, duals: Array, later: Array) -> Array:
-        return self._flow.transposed(duals * self._factor, self._duration, later)
+        return self.flow.transposed(duals * self.factor, self.duration, later)
 
 
 @lru_cache(maxsize=64)
@@ -66,7 +66,7 @@ class CondensedFlow:
         lines = grid.lines
         self._tree = dissection(*zip(*[(line.cells, line.degree) for line in lines], strict=True))
         self._shares, self._stiffness = generator.cell_matrices(coefficients)
-        self._tolerance, self._size = tolerance, size
+        self.tolerance, self._size = tolerance, size
         self._factors: dict[tuple[float, bool], Array] = {}
         self._regime = _DIFFUSIVE
         self._longest = _MOST_GROWTH / max(-coefficients[0].min(), 1e-300)
@@ -85,6 +85,22 @@ class CondensedFlow:
             self._follow(row, time, scale)
         return duals
 
+    def space(
+        self, vector: Array, time: float, growth: float, later: Array | None = None
+    ) -> tuple[Array, tuple[Array, float], Array]:
+        """A Krylov space for the whole path of values, or of duals that meet the `later` values. It
+        is `growth` times as large as the last flow needed, and a little more.
+
+        Returns its basis, the resolvent in it with the time over its shift, and the nodes' scales.
+        """
+        dual = later is not None
+        scale = np.abs(vector if later is None else later).reshape(-1, len(vector)).max(axis=0)
+        scale = (self._size + scale) ** (-1 if dual else 1)
+        shift, factors = self._factorised(time / self._regime[0], False)
+        size = math.ceil(growth * (1.15 * self._expected + 5))
+        basis, resolvent = resolvent_space(self._tree, factors, vector, scale, size, dual)
+        return basis, (resolvent, time / shift), scale
+
     def _follow(self, vector: Array, time: complex, dual_scale: Array | None) -> None:
         pieces, done = math.ceil(abs(time) / self._longest) or 1, 0
         most = min(pieces << _MOST_HALVINGS, _MOST_PIECES)
@@ -99,7 +115,7 @@ class CondensedFlow:
                 vector,
                 time / pieces / shift,
                 np.abs(vector) + self._size if dual_scale is None else dual_scale,
-                self._tolerance,
+                self.tolerance,
                 min(self._expected, largest - 3),
                 largest,
                 dual_scale is not None,

@@ -1,12 +1,14 @@
 """Runs of second-order time steps that factorise single lines of the grid only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from splitfem._arrays import Array
 from splitfem._kernels.compiled import Alternating
+
+_BY_STEP = ("durations", "coefficients", "intensities", "sources", "obstacles")
 
 
 class Boundary(NamedTuple):
@@ -67,12 +69,25 @@ class Stepping:
     def transposed(self, duals: Array, later: Array) -> Array:
         return self.retreat(duals, None if self.obstacles is None else self.path(later))
 
-    def retreat(self, duals: Array, path: Array | None, record: Array | None = None) -> Array:
+    def retreat(
+        self,
+        duals: Array,
+        path: Array | None,
+        record: Array | None = None,
+        fed: Array | None = None,
+    ) -> Array:
         """The transposed steps around a `path`, which only obstacles need.
 
         `record` receives [step, 0, state, node], the price's derivatives by the rate of change
-        during each step, and [step, 1, state, node], those by the obstacle at its end.
+        during each step, and [step, 1, state, node], those by the obstacle at its end. `fed` has
+        further derivatives by the values after each step, as [step, state, node].
         """
+        if fed is not None:
+            for step in reversed(range(len(self.durations))):
+                one = slice(step, step + 1)
+                keys = (None if each is None else each[one] for each in (path, record))
+                duals = Stepping.retreat(self._only(step), duals + fed[step], *keys)
+            return duals
         if self.obstacles is None:
             keys = self.coefficients, self.durations, self.intensities
             self.kernel.retreat(duals, *keys, None, record, self.damped)
@@ -95,3 +110,8 @@ class Stepping:
             if record is not None:
                 record[:, :, state : state + 1] = own
         return duals
+
+    def _only(self, step: int) -> "Stepping":
+        arrays = {name: getattr(self, name) for name in _BY_STEP}
+        own = {name: a[step % len(a)][None] for name, a in arrays.items() if a is not None}
+        return replace(self, **own, damped=self.damped and step == 0)

@@ -49,6 +49,8 @@ class Update:
     ) -> None:
         self.time, self._grid, self._line = time, grid, grid.lines[0]
         self._states, self._change, self._move = states, change, move
+        # Is told where `transposed` evaluates the change, the later values there, and their duals.
+        self.on_points: Callable[[Coordinates, Array, Array], object] | None = None
 
     def initial(self) -> Array:
         """The values where there are no later ones, as [state, *axes] with ones to broadcast."""
@@ -118,13 +120,17 @@ class Update:
         return (result + aside if further else result).reshape(self._states, -1)
 
     def _on(self, crease: Crease) -> "Update":
-        return Update(crease.bundle, self.time, self._states, self._change, self._move)
+        update = Update(crease.bundle, self.time, self._states, self._change, self._move)
+        update.on_points = self.on_points
+        return update
 
     def _joined(self, values: Array) -> Array:
         return self._grid.joined(values) if isinstance(self._grid, Grid) else values
 
     def _pulled(self, y: Coordinates, later: Array, duals: Array) -> Array:
         """The duals times the derivative of the change by the later values."""
+        if self.on_points is not None:
+            self.on_points(y, later, duals)
         base, result = self._changed(y, later, untraced), np.empty(later.shape)
         if np.may_share_memory(base, later) and np.array_equal(base, later):
             return duals

@@ -1,6 +1,6 @@
 """Barriers: steps during which some states end, or turn into others, on some of the nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,13 +32,21 @@ class Watched:
     ) -> None:
         self._parts, self._rays = list(zip(watches, steps, strict=True)), rays
         self.time = steps[0].time
+        self._lockstep = any(watch.becomes for watch in watches) and any(
+            isinstance(step, Stepping) and (step.obstacles is not None or step.sources is not None)
+            for step in steps
+        )
+
+    def around(self, wrap: Callable[[LinearisedStep, Watch], LinearisedStep]) -> "Watched":
+        """The same watches over steps that stand in for its own."""
+        watches = [watch for watch, _ in self._parts]
+        return Watched(watches, [wrap(step, watch) for watch, step in self._parts], self._rays)
 
     def advance(self, values: Array) -> Array:
-        if any(watch.becomes for watch, _ in self._parts) and any(
-            isinstance(step, Stepping) and (step.obstacles is not None or step.sources is not None)
-            for _, step in self._parts
-        ):
-            return self._in_lockstep(values)
+        if self._lockstep:
+            for (watch, _), path in zip(self._parts, self._paths(values), strict=True):
+                values[watch.states] = path[-1]
+            return values
         # A state differs from the one that it becomes by a value that simply dies at the barrier.
         later = values.copy()
         for watch, step in self._parts:
@@ -52,6 +60,8 @@ class Watched:
 
     def transposed(self, duals: Array, later: Array) -> Array:
         later = np.broadcast_to(later, duals.shape)
+        if self._lockstep:
+            return self._transposed_in_lockstep(duals, later)
         for watch, _ in self._parts:
             if watch.becomes:
                 np.add.at(duals, watch.becomes, duals[watch.states])
@@ -67,9 +77,9 @@ class Watched:
                 np.subtract.at(duals, watch.becomes, own)
         return duals
 
-    def _in_lockstep(self, values: Array) -> Array:
+    def _paths(self, later: Array) -> list[Array]:
         """With exercise or income that difference obeys no equation, so its values are fed."""
-        later, paths = values.copy(), dict[int, Array]()
+        found, paths = [], dict[int, Array]()
         for watch, step in self._parts:
             assert isinstance(step, Stepping)
             own, boundary = later[watch.states], None
@@ -82,7 +92,23 @@ class Watched:
                 given = np.stack([paths[state] for state in watch.becomes], axis=1)
                 given = given.reshape(*given.shape[:2], -1, self._rays)[:, :, planes]
                 boundary = Boundary(planes, np.ascontiguousarray(given))
-            path = step.path(own, boundary)
-            paths |= dict(zip(watch.states, path.swapaxes(0, 1), strict=True))
-            values[watch.states] = path[-1]
-        return values
+            found.append(step.path(own, boundary))
+            paths |= dict(zip(watch.states, found[-1].swapaxes(0, 1), strict=True))
+        return found
+
+    def _transposed_in_lockstep(self, duals: Array, later: Array) -> Array:
+        """What reaches a barrier in each step goes on in the state that it becomes."""
+        paths, result = self._paths(later), np.zeros(duals.shape)
+        fed = np.zeros((len(paths[0]), *duals.shape))
+        for (watch, step), path in reversed(list(zip(self._parts, paths, strict=True))):
+            assert isinstance(step, Stepping)
+            record, own = np.empty((len(path), 2, *path.shape[1:])), fed[:, watch.states]
+            own = step.retreat(duals[watch.states], path, record, own if own.any() else None)
+            if watch.beyond is not None and watch.becomes:
+                # Beyond the barrier duals pile up, so a step's share is the rise of the pile.
+                piles = record[:, 0] / step.durations[:, None, None] * watch.beyond
+                shares = -np.diff(piles, axis=0, append=0 * piles[:1])
+                np.add.at(fed, (slice(None), watch.becomes), shares)
+                np.add.at(result, watch.becomes, own * watch.beyond - piles[0])
+            result[watch.states] += own if watch.beyond is None else own * ~watch.beyond
+        return result

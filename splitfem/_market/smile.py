@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from splitfem._arrays import Array
 from splitfem._errors import InputError
-from splitfem._market.smile_adjoint import by_quotes
+from splitfem._market.smile_adjoint import FitAdjoint
 from splitfem._market.smile_black import implied_deviation, log_time_value
 from splitfem._market.smile_dupire import TimeValues, march, on_true_forward, plan_lines
 from splitfem._market.smile_fit import Fit, fit
@@ -47,15 +47,24 @@ class VolSurface:
 
     def by_quotes(self, time: ArrayLike, spot: ArrayLike, weights: ArrayLike) -> Array:
         """The derivative of Σ weights · local_vol(time, spot) by each quoted volatility."""
+        by_logs = np.asarray(weights) * self.local_vol(time, spot)
+        return self.adjoint.exact(self.by_shapes(time, spot, by_logs))
+
+    def by_shapes(self, time: ArrayLike, spot: ArrayLike, weights: ArrayLike) -> Array:
+        """That of Σ weights · log local_vol(time, spot), as [shape, parameter]."""
         pieces, x, weights = np.broadcast_arrays(
             self.pieces(time), self.forward.log_moneyness(time, spot), weights
         )
         gradient = np.zeros((len(self.shapes), PARAMETERS))
         for piece in np.unique(pieces):
-            vols, slopes = self.shapes[piece].with_gradient(x[pieces == piece])
-            gradient[piece] = (weights[pieces == piece] * vols) @ slopes
+            slopes = self.shapes[piece].with_gradient(x[pieces == piece])[1]
+            gradient[piece] = weights[pieces == piece] @ slopes
+        return gradient
+
+    @cached_property
+    def adjoint(self) -> FitAdjoint:
         with single_threaded():
-            return by_quotes(self.problem, self._fit, gradient)
+            return FitAdjoint(self.problem, self._fit)
 
     def linearised(self, slack: Array) -> Linearised:
         point = self.problem.evaluate(self._fit.coefficients, self._fit.lines, slopes=True)

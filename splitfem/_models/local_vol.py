@@ -22,7 +22,7 @@ from splitfem._models.quoted import (
     source_problems,
 )
 from splitfem._models.several_assets import SeveralAssets, holds_tables, table_or_tables
-from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics
+from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics, Model
 from splitfem._spec import Volatility, checked_by, each, entries
 
 if TYPE_CHECKING:
@@ -99,6 +99,11 @@ class LocalVol(SeveralAssets):
 
     def _fits(self) -> "Sequence[SmileFit]":
         return [each.fit() for each in self._quoted()]
+
+    def _near(self, other: "LocalVol") -> Model:
+        both = zip(self._quoted(), other._quoted(), strict=True)
+        vols = [own.near(moved) for own, moved in both]
+        return Bumped(other._dynamics(vols, self)) if vols else other
 
     def _vega_bumps(self) -> Sequence[Bump]:
         """By all quotes of an asset together, or by a constant added to its formula."""

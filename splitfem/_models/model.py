@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field
 
@@ -64,6 +64,10 @@ class BuiltInModel(Spec):
 
     def _rho_bump(self) -> Bump | None:
         return None
+
+    def _near(self, other: Self) -> Model:
+        """A model of slightly different keys, whose fits follow this one's without noise."""
+        return other
 
     def _fits(self) -> "Sequence[SmileFit]":
         """For each asset, the fit of a model that has quotes of implied volatilities."""

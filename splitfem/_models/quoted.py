@@ -119,6 +119,13 @@ class Quoted:
         """The local volatility, or the leverage."""
         return _fit(self).local
 
+    def near(self, other: "Quoted") -> Local:
+        """That of slightly different inputs, fitted on the meshes of these."""
+        return self.local() if other == self else _fit(other, self).local
+
+    def surface(self) -> "VolSurface":
+        return _fit(self).surface
+
     def jump_times(self) -> list[float]:
         surface, leverage = _fit(self)
         return (leverage or surface).jump_times.tolist()

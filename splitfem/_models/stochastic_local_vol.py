@@ -23,7 +23,7 @@ from splitfem._models.quoted import (
     local_quantity,
     source_problems,
 )
-from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.dynamics import Dynamics, Model
 from splitfem._spec import NUMERIC, Amount, checked_by, stored_as, timed
 
 if TYPE_CHECKING:
@@ -98,6 +98,11 @@ class StochasticLocalVol(StochasticVariance, CertainRates):
 
     def _fits(self) -> "Sequence[SmileFit]":
         return [] if self.implied_vols is None else [self.fit()]
+
+    def _near(self, other: "StochasticLocalVol") -> Model:
+        if (quoted := self._quoted()) is None or (moved := other._quoted()) is None:
+            return other
+        return Bumped(other._dynamics(quoted.near(moved), quoted.jump_times()))
 
     def _vega_bumps(self) -> Sequence[Bump]:
         """By all quotes together, since a refitted leverage would undo a change of √v0."""

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,8 +59,8 @@ class Periods:
         self.node_steps = _RUN
         self._known_watches: dict[tuple[int, ...], list[Watch]] = {}
 
-    def steps(self, start: float, end: float) -> Iterator[LinearisedStep]:
-        """From `end` back to `start`."""
+    def steps(self, start: float, end: float, skip: int = 0) -> Iterator[LinearisedStep]:
+        """From `end` back to `start`, less the first `skip`."""
         knots = self._terms.knots
         stops = [
             start,
@@ -68,8 +68,11 @@ class Periods:
             end,
         ]
         watches = self._watches((start + end) / 2)
-        make = self._stepped if self._plan.method == "lines" else self._exact
-        for steps in make(stops, watches):
+        for steps in (
+            self._stepped(stops, watches, skip)
+            if self._plan.method == "lines"
+            else islice(self._exact(stops, watches), skip, None)
+        ):
             plain = len(watches) == 1 and watches[0].beyond is None
             yield (
                 steps[0]
@@ -145,7 +148,9 @@ class Periods:
             rows[:, watch.beyond] = 0.0
         return [rows] if self._scheme is None else split(grid, rows, watch.beyond)
 
-    def _stepped(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
+    def _stepped(
+        self, stops: list[float], watches: list[Watch], skip: int
+    ) -> Iterator[list[LinearisedStep]]:
         grid, times = self._grid, self._times(stops)
         length = max(1, self.node_steps // (grid.whole.size * self._schedule.states))
         slack = 1e-5 * self._plan.accuracy * self._schedule.size
@@ -154,7 +159,7 @@ class Periods:
             *range(0, len(times) - 1, length),
             *(np.flatnonzero(np.diff(centres)) + 1).tolist(),
         }
-        for first, last in pairwise([*sorted(firsts), len(times) - 1]):
+        for first, last in pairwise([*sorted(firsts)[skip:], len(times) - 1]):
             run = times[first : last + 1]
             durations = run[:-1] - run[1:]
             rows = self._rows(run, durations)

@@ -60,10 +60,13 @@ class Plan:
         self.dates = dates(schedule, dynamics, self.chart)
         self.method = choose_method(self, flows, split=split)
 
-    def with_parameters(self, dynamics: Dynamics, schedule: Schedule | None = None) -> "Plan":
+    def with_parameters(
+        self, dynamics: Dynamics, schedule: Schedule | None = None, *, same_axes: bool = False
+    ) -> "Plan":
         """The same mesh for other parameters, so that prices depend on them smoothly."""
         chart = self.chart
-        if chart.axes is not None:  # Axes that keep up with the noise keep the factors separate.
+        # Axes that keep up with the noise keep the factors separate.
+        if chart.axes is not None and not same_axes:
             old, new = (self._noise_sizes(each) for each in (self.dynamics, dynamics))
             chart = replace(
                 chart, axes=chart.axes * np.where(old * new > 0, new / old, 1.0)[:, None]
@@ -126,14 +129,20 @@ class Plan:
         periods = Periods(self, grid, level, flows)
         if singly:
             periods.node_steps = 1
-        states = states or self.schedule.states
         for number, date in enumerate(self.dates):
             if number and date.changes_values:
-                yield Update(
-                    grid, date.time, states, date.change, date.move if date.drops else None
-                )
-            earlier = self.dates[number + 1].time if number + 1 < len(self.dates) else 0.0
-            yield from periods.steps(earlier, date.time)
+                yield self.update(grid, number, states)
+            yield from periods.steps(*self.period(number))
+
+    def update(self, grid: Grid, number: int, states: int | None = None) -> Update:
+        """That of a date before the maturity. Dates are counted back from there."""
+        date, states = self.dates[number], states or self.schedule.states
+        return Update(grid, date.time, states, date.change, date.move if date.drops else None)
+
+    def period(self, number: int) -> tuple[float, float]:
+        """The start and the end of the period that leads up to a date."""
+        earlier = self.dates[number + 1].time if number + 1 < len(self.dates) else 0.0
+        return earlier, self.dates[number].time
 
     def solve(
         self, grid: Grid, level: Level, flows: FlowMaker | None = None, **hooks: Any

@@ -1,5 +1,6 @@
 """A model's generator on a grid: its coefficients at the nodes, and how they change with time."""
 
+import copy
 import math
 from collections.abc import Sequence
 from itertools import combinations
@@ -100,6 +101,12 @@ class Terms:
         if not math.isfinite(rows.sum()):
             self._refuse(grid, t.ravel(), rows)
         return rows
+
+    def beside(self, other: "Terms", pairs: Sequence[tuple[int, int]]) -> "Terms":
+        """Another model's, with these terms' ends and these pairs, so that the rows subtract."""
+        terms = copy.copy(other)
+        terms.pairs, terms._closed = list(pairs), self._closed
+        return terms
 
     def along_axes(self, grid: Grid, time: float) -> list[Array]:
         """For a separable generator: the discount, drift and half the variance of each axis."""

@@ -4,7 +4,9 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,10 +15,11 @@ from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError, Interrupted, SolverError, SplitfemError, StackError
 from splitfem._pricing.climb import climb
 from splitfem._pricing.endings import end_probabilities
-from splitfem._pricing.greeks import Quantity
+from splitfem._pricing.greeks import Quantity, is_parameter, wanted_parameters
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result, Results
+from splitfem._pricing.sensitive import SensitiveTask
 from splitfem._pricing.sharing import shared_out
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
@@ -26,6 +29,8 @@ from splitfem._protocols.schedule import Contract, Schedule
 from splitfem._runtime.memory import reuse_freed_memory
 from splitfem._runtime.parallel import together
 from splitfem._runtime.threads import single_threaded
+from splitfem._sensitivities.directions import Variations
+from splitfem._time.schemes import UNSPLIT
 
 DEFAULT_ACCURACY = 1e-5
 
@@ -76,7 +81,7 @@ class Book:
                 own = [schedules[place] for place in group]
                 try:
                     with np.errstate(all="ignore"):  # What is not finite is caught, and named.
-                        refinement = self.refinement(today, own)
+                        refinement = self.refinement(today, own, self.contracts[group[0]])
                         climb(refinement, team, recorder, group[0])
                         results = self.results(group, refinement)
                 except Exception as error:
@@ -91,13 +96,30 @@ class Book:
             done |= part
         return Results([done[place] for place in range(len(self.contracts))])
 
-    def refinement(self, today: Market, schedules: Sequence[Schedule]) -> Refinement:
+    def refinement(
+        self, today: Market, schedules: Sequence[Schedule], contract: Contract | None = None
+    ) -> Refinement:
+        """Given the `contract` of a single schedule, it measures at today's state only."""
         tolerances = self._tolerances(schedules)
         accuracy = min(
             [tolerance / each.size for tolerance, each in zip(tolerances, schedules, strict=True)]
         )
-        task = Task(self.model, today.dynamics, schedules, self.greeks, self.solver, accuracy)
+        keys = self.greeks, self.solver, accuracy
+        if contract is not None and len(schedules) == 1 and self._variations is not None:
+            task: Task = SensitiveTask(self._variations, contract, *keys)
+        else:
+            task = Task(self.model, today.dynamics, schedules, *keys)
         return Refinement(task, np.array(tolerances))
+
+    @cached_property
+    def _variations(self) -> Variations | None:
+        """If a transposed solve is to give derivatives. PETSc's flows and the splitting schemes
+        leave vega and rho to bumps."""
+        parameters = wanted_parameters(self.model, self.greeks, self.solver)
+        plain = self.solver.scheme in (None, UNSPLIT) and not self.solver._wants_petsc
+        if parameters or (plain and not {"vega", "rho"}.isdisjoint(self.greeks)):
+            return Variations(self.model, parameters)
+        return None
 
     def results(self, group: Sequence[int], refinement: Refinement) -> list[Result]:
         outcome, task = refinement.best, refinement.task
@@ -122,6 +144,9 @@ class Book:
                 least, most = map(float, contract._bounds(today))
                 value[0], closer = _within(least, most, value[0], error[0], tolerance)
                 error[0] = error[0] if ok[0] else closer
+            by_key: list[dict[str, Any]] = [{}, {}]
+            if isinstance(task, SensitiveTask):
+                by_key = task.sensitivities(np.array(value), np.array(error))
             details = contract._details(value[0]) if isinstance(contract, BuiltInContract) else {}
             if isinstance(contract, BuiltInContract) and (ends := contract._endings(today)):
                 details |= end_probabilities(self.model, ends, self.solver)
@@ -137,6 +162,8 @@ class Book:
                     discretisation=rungs[last].discretisation,
                     seconds=seconds / len(group),
                     details=details,
+                    sensitivities=by_key[0],
+                    sensitivity_errors=by_key[1],
                     message=f"{', '.join(short)} missed the tolerance: {refinement.limit}"
                     if short
                     else None,
@@ -153,8 +180,9 @@ class Book:
             schedules = [contract.schedule(today) for contract in self.contracts]
         groups: list[tuple[tuple[int, ...], float]] = []
         strips = defaultdict(list)
+        apart = self.solver._wants_petsc or any(map(is_parameter, self.greeks))
         for place, schedule in enumerate(schedules):
-            if schedule._is_vanilla and not self.solver._wants_petsc:
+            if schedule._is_vanilla and not apart:
                 strips[schedule.maturity].append((vars(schedule.payoff)["strike"], place))
             else:
                 groups.append(((place,), _cost(schedule)))
@@ -215,7 +243,8 @@ def _reason(error: Exception, comm: MPI.Comm, raising: bool) -> str:
 def by_greek[T](quantities: Sequence[Quantity], rows: Sequence[T]) -> dict[str, T | tuple[T, ...]]:
     collected = defaultdict(list)
     for quantity, row in zip(quantities[1:], rows[1:], strict=True):
-        collected[quantity.name].append(row)
+        if not quantity.parameter:
+            collected[quantity.name].append(row)
     return {
         name: parts[0] if len(parts) == 1 else tuple(parts) for name, parts in collected.items()
     }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,15 @@ import numpy as np
 from splitfem._arrays import Array
 from splitfem._errors import InputError
 from splitfem._models.model import RATE_MOVE, SPOT_MOVE, VOLATILITY_MOVE, BuiltInModel, Bump
+from splitfem._pricing.solver import Solver
 from splitfem._protocols.dynamics import Dynamics, Field, Model
 from splitfem._protocols.market import Market
+from splitfem._sensitivities.parameters import Parameter, named, parameters_of
 from splitfem._spec import suggestion
+from splitfem._time.schemes import UNSPLIT
 
-GREEKS = ("delta", "gamma", "theta", "vega", "rho")
+PARAMETERS = "parameters"
+GREEKS = ("delta", "gamma", "cross_gamma", "theta", "vega", "rho", PARAMETERS)
 _DAY = 1 / 365
 
 # The value near given states, as a function of the time and of the state.
@@ -25,6 +30,7 @@ class Quantity(NamedTuple):
     """One row of a measurement. Its error times `move` is an error in money.
 
     Delta and gamma vary the variable `axis` by a small `step`, and count that in units of `spot`.
+    A cross-gamma also varies the `other` delta's. The row of a `parameter` is a sensitivity.
     """
 
     name: str
@@ -33,15 +39,35 @@ class Quantity(NamedTuple):
     step: float = 0.0
     spot: Field | None = None
     bump: Bump | None = None
+    other: "Quantity | None" = None
+    parameter: bool = False
 
 
 def checked_greeks(names: Iterable[str] | str) -> list[str]:
-    names = names.split(",") if isinstance(names, str) else names
-    folded = [name for name in dict.fromkeys(str(name).strip().lower() for name in names) if name]
-    for name in folded:
-        if name not in GREEKS:
+    """`parameters.curve` asks for one key's sensitivities. Only that key keeps its case."""
+    checked = []
+    for given in names.split(",") if isinstance(names, str) else names:
+        name, dot, key = str(given).strip().partition(".")
+        if (name := name.lower()) not in GREEKS and (name or dot):
             raise InputError(f"unknown Greek {name!r}; {suggestion(name, GREEKS)}")
-    return folded
+        if dot and name != PARAMETERS:
+            raise InputError(f"unknown Greek {given!r}; only `{PARAMETERS}` takes a key")
+        checked.append(name + dot + key)
+    return list(dict.fromkeys(filter(None, checked)))
+
+
+def is_parameter(greek: str) -> bool:
+    return greek.partition(".")[0] == PARAMETERS
+
+
+def wanted_parameters(model: Model, greeks: Sequence[str], solver: Solver) -> list[Parameter]:
+    if not (asked := list(filter(is_parameter, greeks))):
+        return []
+    if solver.scheme not in (None, UNSPLIT):
+        raise InputError(f"`{PARAMETERS}` cannot be combined with a splitting scheme")
+    if PARAMETERS in asked:
+        return parameters_of(model)
+    return named(model, [each.partition(".")[2] for each in asked])
 
 
 def quantities(model: Model, dynamics: Dynamics, greeks: Sequence[str]) -> list[Quantity]:
@@ -51,12 +77,15 @@ def quantities(model: Model, dynamics: Dynamics, greeks: Sequence[str]) -> list[
         if name in ("delta", "gamma"):
             power = 1 if name == "delta" else 2
             rows += [each._replace(name=name, move=each.move**power) for each in deltas(dynamics)]
+        elif name == "cross_gamma":
+            pairs = combinations(deltas(dynamics), 2)
+            rows += [a._replace(name=name, move=a.move * b.move, other=b) for a, b in pairs]
         elif name == "theta":
             rows.append(Quantity(name, _DAY))
         elif name == "vega":
             bumps = (built_in and model._vega_bumps()) or _vega_bumps(dynamics)  # type: ignore[attr-defined]
             rows += [Quantity(name, bump.move, bump=bump) for bump in bumps]
-        else:
+        elif name == "rho":
             bump = (built_in and model._rho_bump()) or _rho_bump(dynamics)  # type: ignore[attr-defined]
             rows.append(Quantity(name, bump.move, bump=bump))
     return rows
@@ -90,6 +119,9 @@ def from_solution(quantity: Quantity, local: Local, states: Array) -> Array:
     if quantity.name == "theta":
         step = 1e-3 * quantity.move
         return (local(step, states) - local(-step, states)) / (2 * step)
+    if (other := quantity.other) is not None:
+        delta = quantity._replace(name="delta", other=None)
+        return from_solution(other, lambda _, moved: from_solution(delta, local, moved), states)
     shift = quantity.step * np.eye(len(states))[:, [quantity.axis]]
     points = [states - shift, states, states + shift]
     down = up = quantity.step

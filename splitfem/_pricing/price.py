@@ -12,7 +12,7 @@ from splitfem._market.edge import clock_of
 from splitfem._models.model import BuiltInModel
 from splitfem._pricing.admission import contract_problems, solver_problems
 from splitfem._pricing.book import Book
-from splitfem._pricing.greeks import checked_greeks
+from splitfem._pricing.greeks import checked_greeks, wanted_parameters
 from splitfem._pricing.results import Result, Results
 from splitfem._pricing.solver import Solver
 from splitfem._protocols.dynamics import Model
@@ -61,7 +61,8 @@ def price(
 
     Args:
         tolerance: The absolute error wanted; by default 1e-5 of each contract's size.
-        greeks: Any of delta, gamma, theta, vega and rho.
+        greeks: Any of delta, gamma, cross_gamma, theta, vega and rho. `parameters` gives the
+            sensitivities to all of the model's keys, and `parameters.curve` those to one.
         solver: Limits and overrides.
         comm: The ranks that make this call together, all by default.
     """
@@ -109,7 +110,8 @@ def admitted(
             problems.append((f"contract {name}: {key}".removesuffix(": "), text))
     if problems:
         raise Invalid("", problems)
-    return Book(model, contracts, solver, checked_greeks(greeks))
+    wanted_parameters(model, greeks := checked_greeks(greeks), solver)
+    return Book(model, contracts, solver, greeks)
 
 
 def warn_of_misfits(model: Model) -> None:

@@ -25,6 +25,8 @@ class Result:
         discretisation: The path, scheme, degree, cells and steps behind the price. It is empty if
             nothing had to be solved.
         details: What else the contract reports, such as a bond's clean price.
+        sensitivities: With the Greek `parameters`, the price's derivative by each of the model's
+            keys: a number, or a tuple with one for each pillar, quote, piece or asset.
     """
 
     id: str | None
@@ -39,6 +41,8 @@ class Result:
     seconds: float = 0.0
     message: str | None = None
     details: Mapping[str, Greek] = field(default_factory=dict)
+    sensitivities: Mapping[str, Greek] = field(default_factory=dict)
+    sensitivity_errors: Mapping[str, Greek] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         parts = [] if self.id is None else [f"id={self.id!r}"]
@@ -77,6 +81,8 @@ def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
     for rows in (
         [flat_greeks(result.greeks) for result in results],
         [flat_greeks(result.greek_errors, "_error") for result in results],
+        [_by(result.sensitivities) for result in results],
+        [_by(result.sensitivity_errors, "_error") for result in results],
         [flat_greeks(result.details) for result in results],
         [_flat_discretisation(result.discretisation) for result in results],
     ):
@@ -94,6 +100,11 @@ def flat_greeks(greeks: Mapping[str, Greek], suffix: str = "") -> dict[str, floa
         else:
             flat[name + suffix] = value
     return flat
+
+
+def _by(sensitivities: Mapping[str, Greek], suffix: str = "") -> dict[str, float]:
+    """Heston's `rho` and `theta` must not take the Greeks' columns."""
+    return {f"by_{name}": value for name, value in flat_greeks(sensitivities, suffix).items()}
 
 
 def _flat_discretisation(discretisation: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from splitfem._plan.level import Level
 from splitfem._pricing.boundaries import boundaries
 from splitfem._pricing.climb import climb
 from splitfem._pricing.estimate import Estimate
-from splitfem._pricing.greeks import deltas
+from splitfem._pricing.greeks import deltas, is_parameter
 from splitfem._pricing.price import admitted, warn_of_misfits, warn_of_misses
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
@@ -144,6 +144,8 @@ def surface(
 ) -> Surface:
     """Price one contract as `price` does, and keep the solution. Each rank does its own solve."""
     book = admitted(model, [contract], tolerance, greeks, solver)
+    if any(map(is_parameter, book.greeks)):
+        raise InputError("a surface has no `parameters`: they are found at today's state only")
     with single_threaded(), np.errstate(all="ignore"):
         today = Market(model.dynamics())
         refinement = book.refinement(today, [book.contracts[0].schedule(today)])

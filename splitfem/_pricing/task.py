@@ -16,7 +16,7 @@ from splitfem._plan.methods import first_steps
 from splitfem._plan.periods import FlowMaker
 from splitfem._plan.plan import Plan
 from splitfem._pricing.budget import Demand
-from splitfem._pricing.greeks import from_solution, quantities
+from splitfem._pricing.greeks import Quantity, from_solution, quantities
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.valuation import Derivatives, Valuation
 from splitfem._protocols.dynamics import Dynamics, Model, Restated
@@ -55,11 +55,11 @@ class Task:
         self.model, self.dynamics, self.solver = model, dynamics, solver
         self.strip, self.sizes = len(schedules) > 1, np.array([each.size for each in schedules])
         self.schedule = _family(schedules) if self.strip else schedules[0]
-        self._view, self._all_states = self._view_of(model, dynamics), all_states
+        self._view, self._all_states = self._view_of(model, dynamics, self.schedule), all_states
         if all_states:
             self.sizes = self.sizes.repeat(self.schedule.states)
         else:
-            self.schedule = _after_hits(self.schedule, self._view.dynamics)
+            self.schedule = after_hits(self.schedule, self._view.dynamics)
         self.quantities = quantities(model, dynamics, greeks)
         self.today = np.array([[x] for x in dynamics.state.values()], dtype=float)
         self._plans: dict[float | None, Plan] = {}
@@ -142,7 +142,7 @@ class Task:
             valuations.append(
                 (Valuation(view, self.schedule, each, grid, values), today - self.today)
             )
-        return lambda states: self._measure(valuations, share, states)
+        return lambda states: self._measure(valuations, share, states, self.quantities)
 
     def _values(
         self,
@@ -157,14 +157,18 @@ class Task:
         return plan.solve(grid, level, flows, **hooks(grid))
 
     def _measure(
-        self, valuations: Sequence[tuple[Valuation, Array]], share: float, states: Array
+        self,
+        valuations: Sequence[tuple[Valuation, Array]],
+        share: float,
+        states: Array,
+        quantities: Sequence[Quantity],
     ) -> Array:
         (base, _), *bumped = valuations
         if states is not self.today:
             base.require_inside(states)
-        smooth = any(quantity.bump is None for quantity in self.quantities[1:])
+        smooth = any(quantity.bump is None for quantity in quantities[1:])
         local, rows = base.near(states, smooth=smooth), []
-        for quantity in self.quantities:
+        for quantity in quantities:
             if quantity.bump is None:
                 rows.append(from_solution(quantity, local, states))
                 continue
@@ -184,10 +188,10 @@ class Task:
             [*(row[:, 0] for row in rows), *(self.sizes * each for each in beside), 0 * prices]
         )
 
-    def _view_of(self, model: Model, dynamics: Dynamics) -> Restated:
-        if self.schedule.restate is not None:
-            return self.schedule.restate(dynamics)
-        shortcut = model._shortcut(self.schedule) if isinstance(model, BuiltInModel) else None
+    def _view_of(self, model: Model, dynamics: Dynamics, schedule: Schedule) -> Restated:
+        if schedule.restate is not None:
+            return schedule.restate(dynamics)
+        shortcut = model._shortcut(schedule) if isinstance(model, BuiltInModel) else None
         return shortcut or Restated(dynamics)
 
     def _bump(self, level: Level, row: int, change: float) -> tuple[Restated, Array, Plan | None]:
@@ -196,7 +200,7 @@ class Task:
             assert bump is not None
             model = bump.apply(change)
             dynamics = model.dynamics()
-            view, plan = self._view_of(model, dynamics), None
+            view, plan = self._view_of(model, dynamics, self.schedule), None
             if self.plan is not None:
                 plan = self._plan_at(level.cutoff).with_parameters(view.dynamics)
                 if plan.method == "lines" and self.plan.method != "lines":
@@ -252,7 +256,7 @@ def _family(schedules: Sequence[Schedule]) -> Schedule:
     return replace(schedules[0], payoff=Ramp(*fields.T), size=size, states=len(schedules))
 
 
-def _after_hits(schedule: Schedule, dynamics: Dynamics) -> Schedule:
+def after_hits(schedule: Schedule, dynamics: Dynamics) -> Schedule:
     """What is left of a contract whose spot is on or past a barrier today."""
     for barrier in schedule.barriers:
         if (
@@ -264,7 +268,7 @@ def _after_hits(schedule: Schedule, dynamics: Dynamics) -> Schedule:
                 return replace(_paid_today(barrier.rebate, schedule.size), restate=schedule.restate)
             others = [each for each in schedule.barriers if each is not barrier]
             state = barrier.becomes[barrier.states.index(schedule.state)]
-            return _after_hits(replace(schedule, state=state, barriers=others), dynamics)
+            return after_hits(replace(schedule, state=state, barriers=others), dynamics)
     return schedule
 
 

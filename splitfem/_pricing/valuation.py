@@ -13,7 +13,6 @@ from splitfem._engine.update import stacked
 from splitfem._errors import InputError
 from splitfem._plan.dates import INSTANT, exercised, knocked, rights_at
 from splitfem._plan.plan import Plan
-from splitfem._pricing.greeks import Local
 from splitfem._protocols.dynamics import Restated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Schedule
@@ -28,6 +27,7 @@ _NEIGHBOURHOOD = 0.2
 
 # Derivatives of given orders at points[axis, point], as [order, state, point].
 type Derivatives = Callable[[Array, Sequence[Sequence[int]]], Array]
+type _Seen = tuple[Restated, Schedule, Any]
 
 
 class Valuation:
@@ -47,29 +47,31 @@ class Valuation:
         self._view, self._schedule, self._plan = view, schedule, plan
         self._grid, self._values = grid, values
 
-    def near(self, states: Array, *, smooth: bool) -> Local:
+    def near(self, states: Array, *, smooth: bool) -> Callable[..., Array]:
         """The value of each of the contract's states, close to today and to `states`.
 
         It is the solution's Taylor polynomial, of degree two if `smooth`, seen through the chart.
-        Differences of it are therefore exact Greeks of the solution, free of the mesh.
+        Differences of it are therefore exact Greeks of the solution, free of the mesh. It may be
+        `seen` through another view and schedule, and with something added to each state's value.
         """
-        schedule, dynamics, plan = self._schedule, self._view.dynamics, self._plan
-        rights = rights_at(schedule, 0.0)
-        rules = [rule for time, rule in reversed(schedule.events) if time == 0]
+        plan, size = self._plan, self._schedule.size
         if plan is not None:
             centre = self._centre(states)
             taylor = self._taylor(centre, smooth)
-            contact = [premium <= _IN_CONTACT * schedule.size for premium in self._premiums(centre)]
+            contact = [premium <= _IN_CONTACT * size for premium in self._premiums(centre)]
 
-        def value(time: float, state: Array) -> Array:
-            x, scale = self._view.embed(time, state)
-            market = Market(dynamics, time, x)
+        def value(time: float, state: Array, seen: _Seen | None = None) -> Array:
+            view, schedule, added = seen or (self._view, self._schedule, 0.0)
+            rights = rights_at(schedule, 0.0)
+            rules = [rule for when, rule in reversed(schedule.events) if when == 0]
+            x, scale = view.embed(time, state)
+            market = Market(view.dynamics, time, x)
             if plan is None:
                 values = stacked(schedule.payoff(market), 1) + np.zeros(
                     (schedule.states, len(x[0]))
                 )
             else:
-                values = taylor(time, x)
+                values = taylor(time, x) + added
                 for right, touches in zip(rights, contact, strict=True):
                     values = np.where(touches, right.gain(market), values)
             for barrier in schedule.barriers if plan is None else ():
