@@ -63,7 +63,9 @@ def mild():
     return VolSurface(MILD, forward())
 
 
-@pytest.mark.parametrize("name", CLEAN)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "hundreds")) for name in CLEAN]
+)
 def test_clean_quotes_reprice_by_an_independent_solver(name):
     rows, carry = CLEAN[name]
     surface = VolSurface(rows, forward(carry))
@@ -141,6 +143,18 @@ def test_the_fit_is_a_smooth_function_of_a_quote(mild, keep):
 
     wide = slope(BP)
     assert slope(BP / 10) == pytest.approx(wide, abs=2e-3 * np.abs(wide).max())
+
+
+def test_the_derivatives_by_all_quotes_are_those_of_fits_from_scratch():
+    market = forward(cash=[(0.3, 3)])
+    times, spots = np.array([[0.1], [0.4], [0.8]]), np.linspace(70, 130, 5)
+    random = np.random.default_rng(4)
+    weights, change = random.normal(size=(3, 5)), random.normal(0, [0, 0, 0.1 * BP], MILD.shape)
+    slopes = VolSurface(MILD, market).by_quotes(times, spots, weights)
+    above, below = (VolSurface(MILD + s * change, market).local_vol(times, spots) for s in (1, -1))
+    moves = slopes * change[:, 2]
+    expected = np.vdot(weights, above - below) / 2
+    assert moves.sum() == pytest.approx(expected, abs=1e-3 * np.linalg.norm(moves))
 
 
 def test_a_butterfly_is_named_and_spoils_no_other_smile():

@@ -41,8 +41,9 @@ _LEVELS = (
 )
 
 # The law of the spot changes with log(time). So each piece ends at most this many times as late as
-# it begins, after a first one of this share of the way to the first date.
-_GROWTH, _FIRST = 2.0, 0.25
+# it begins, after a first one of this share of the way to the first date. Pieces twice as
+# long left options between the quoted maturities five times as far from the surface.
+_GROWTH, _FIRST = 1.45, 0.25
 # Of the expectation in the middle of a piece, which depends on the piece's own leverage.
 _PASSES = 2
 
@@ -81,12 +82,16 @@ class Leverage:
         with single_threaded():
             self._noise = surface.problem.worth(_PRICE_NOISE)
             self._linear = surface.linearised(_LEAST_SLACK + self._noise)
+            self._roots: list[Shape] = []
+            self._correction = np.zeros((len(surface.shapes), TERMS))
+            self._first_mesh: _Mesh = near._first_mesh if near else self._plan(_LEVELS[0])
+            vols = self._march(self._first_mesh, self._correction, afresh=True)
             if near is None:
-                self.report = replace(surface.report, fitted=self._fit(), target=_TARGET)
+                self.report = replace(surface.report, fitted=self._refine(vols), target=_TARGET)
             else:
                 self._mesh: _Mesh = near._mesh
-                self._target = self._target + near._left
-                self._correct(near._correction, _NEARBY)
+                self._target, self._correction = self._target + near._left, near._correction
+                self._correct(self._march(self._mesh, self._correction), _NEARBY)
         self._tops, self._bottoms = Shapes(self._corrected(self._correction)), Shapes(self._roots)
 
     def __call__(self, time: ArrayLike, spot: ArrayLike) -> Array:
@@ -94,28 +99,28 @@ class Leverage:
         piece = self._knots[1:-1].searchsorted(np.asarray(time), side="right")
         return self._tops(self.surface.pieces(time), x) / self._bottoms(piece, x)
 
-    def _fit(self) -> Array:
-        """Returns the implied volatilities on a mesh finer than that of the fit."""
-        mesh = self._plan(_LEVELS[0])
+    def _refine(self, vols: Array) -> Array:
+        """From the first implied volatilities to the last, on a mesh finer than the fit's."""
+        mesh = self._first_mesh
         for level in _LEVELS[1:]:
             self._mesh, mesh = mesh, self._plan(level)
-            self._correct(np.zeros((len(self.surface.shapes), TERMS)), _CORRECTED)
+            self._correct(vols, _CORRECTED)
             vols = self._march(mesh, self._correction)
             if not (np.abs(vols - self._target) > _CONFIRMED).any():
                 break
         return np.where(np.isnan(self._target), np.nan, vols)
 
-    def _correct(self, correction: Array, tolerance: float) -> None:
-        """Find the expectations, and then the change of σ that removes the misfits.
+    def _correct(self, vols: Array, tolerance: float) -> None:
+        """Change σ until the implied volatilities, which are `vols` so far, meet their targets.
 
         The local volatility's own slopes stand in for those of this model. Where the variance
         scatters widely they are too steep, which Anderson's mixing of the trials makes up for.
         """
-        self._roots: list[Shape] = []
-        vols = self._march(self._mesh, 0 * correction, afresh=True)
-        trials, misfits, sizes, allowed = [], [], [], tolerance + self._noise
+        correction = self._correction
+        trials: list[Array] = []
+        misfits, sizes, allowed = [], [], tolerance + self._noise
         for _ in range(_MOST_CORRECTIONS):
-            if correction.any():
+            if trials:
                 vols = self._march(self._mesh, correction)
             misfit = np.nan_to_num(vols - self._target)
             sizes.append(np.abs(misfit / allowed).max())
@@ -160,7 +165,7 @@ class Leverage:
         values = self._roots[-1](x) if self._roots else math.sqrt(self._process.v0)
         for _ in range(_PASSES):
             middle = density.later(
-                self._process, start, (end - start) / 2, local / values, self._mesh.krylov
+                self._process, start, (end - start) / 2, local / values, self._first_mesh.krylov
             )
             root = middle.conditional_root(width)
             values = root(x)

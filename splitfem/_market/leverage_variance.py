@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from splitfem._arrays import Array
+from splitfem._errors import InputError
 from splitfem._market.pieces import at, breakpoints
 
 # The root of the variance is followed this many deviations up, as far as quotes in the wings feel.
 _REACH = 6.0
 # Each cell of the variance ends this many times as high as it begins.
 _RATIO = 2.5
+# A mean that changes by more than this factor would take too many cells.
+_MOST_CHANGE = 1e8
 
 
 @dataclass(frozen=True)
@@ -37,14 +40,16 @@ class Variance:
 
     def edges(self, times: Array) -> Array:
         """Cells that hold the variance until the last of these times, which begin at 0."""
-        mean, spread, means, tops, bottoms = self.v0, 0.0, [self.v0], [self.v0], []
+        mean, spread, tops, bottoms = self.v0, 0.0, [self.v0], []
         for middle, duration in zip((times[1:] + times[:-1]) / 2, np.diff(times), strict=True):
             kappa, theta, sigma, _ = self.at(middle)
-            decay = math.exp(-kappa * duration)
+            decay = math.exp(min(-kappa * duration, 100))
             mean = theta + (mean - theta) * decay
             # Of √v, whose noise is constant.
             spread = spread * decay + sigma**2 / 4 * ((1 - decay) / kappa if kappa else duration)
-            means.append(mean)
+            if not 1 / _MOST_CHANGE < mean / self.v0 < _MOST_CHANGE:
+                fate = "dies out" if mean < self.v0 else "explodes"
+                raise InputError(f"the variance {fate}, so that no leverage can fit the quotes")
             tops.append((math.sqrt(mean) + _REACH * math.sqrt(spread)) ** 2)
             bottoms.append(mean**2 / (mean + 4 * spread))
         lowest, highest = min(*bottoms, self.v0) / 2, 1.5 * max(tops)

@@ -20,7 +20,7 @@ _MOST_DIRECTIONS = 50
 
 
 class FitAdjoint:
-    """Turns a number's derivatives by the shapes, as [shape, parameter], into those by the quotes."""
+    """Turns derivatives by the shapes, as [shape, parameter], into those by the quotes."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         self._problem, self._fit = problem, fit

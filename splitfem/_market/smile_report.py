@@ -51,6 +51,8 @@ class Repricing:
         lines = [str(each) for each in self.arbitrage[:_MOST_NAMED]]
         if len(self.arbitrage) > _MOST_NAMED:
             lines.append(f"{len(self.arbitrage) - _MOST_NAMED} more cases of arbitrage")
+        if np.isnan(self.fitted).all():
+            lines.append("every quoted option is worthless; are the strikes in the spot's units?")
         sizes = np.nan_to_num(np.abs(self.misfit))
         if missed := int((sizes > self.target).sum()):
             worst = sizes.argmax()
