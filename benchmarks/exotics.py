@@ -17,8 +17,8 @@ from curves import Time
 from own_times import timed_price
 from peer_problems import SMILE, Problem, keys_of, smile
 from peers import Ladder, choose
-from references import averages, exotics, simulation
-from report import power_of_ten, row, two_digits, verdict
+from references import averages, exotics, lines, simulation
+from report import power_of_ten, row, timed, two_digits, verdict
 from stored import stored
 
 _PATHS, _SCRAMBLINGS = 2 ** np.arange(11, 18, 2), 12
@@ -232,4 +232,30 @@ def report(name: str, reuse: float) -> None:
         f"{Time(seconds)} ms, off by {power_of_ten(error)}, against {theirs} ms for {rival}: "
         f"{two_digits(theirs.seconds / seconds)} times faster",
         f"{each.target}{limit}: {verdict(met)}",
+    )
+
+
+def smooth_greeks() -> None:
+    """Against Crank–Nicolson at its best: damped, with nodes on the levels, and as much time."""
+    terms = keys_of(_note(0.25, 5)) | {"initial": 100.0, "maturity": 1 + 1 / 365}
+    terms["observations"] = [1 / 365 + quarter / 4 for quarter in range(5)]
+    model = keys_of(_LOGNORMAL)
+    note, solve = sf.Autocallable(**terms), partial(sf.surface, tolerance=1e-3, greeks="gamma")
+    whole, seconds = timed(lambda: solve(sf.BlackScholes(**model), note))
+    keys = lines.local_vol(**model | {"vol": lambda *_: model["vol"]}, maturity=terms["maturity"])
+    for fineness in range(2, 8):
+        line = lines.Differences([60.0, 75.0], terms["maturity"], fineness, **keys)
+        line.look_from_all_nodes()
+        values, theirs = timed(partial(exotics.autocallable, model, **terms, line=line))
+        if theirs >= seconds:
+            break
+    slopes, near = np.diff(values) / np.diff(line.nodes), np.abs(line.nodes[1:-1] - 100) <= 3
+    gammas, spots = 2 * np.diff(slopes) / (line.nodes[2:] - line.nodes[:-2]), line.nodes[1:-1][near]
+    exact = exotics.greeks_of_a_note(model, spots, **terms)["gamma"]
+    ours, rival = (np.abs(each - exact).max() for each in (whole(spots, "gamma"), gammas[near]))
+    row(
+        "gamma of an autocallable a day before an observation, within 3% of the call level",
+        f"off by {power_of_ten(ours)} in {Time(seconds)} ms, against {power_of_ten(rival)} in "
+        f"{Time(theirs)} ms for Crank–Nicolson; its peak is {np.abs(exact).max():.2f}",
+        f"within its estimate: {verdict(ours <= whole.errors(spots, 'gamma').max())}",
     )

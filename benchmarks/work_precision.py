@@ -71,6 +71,7 @@ STUDIES = {
 OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
     "leverage": lambda flags: leverage.report(flags.reuse),
     **{name: lambda flags, name=name: exotics.report(name, flags.reuse) for name in exotics.ROWS},
+    "smooth-greeks": lambda _: exotics.smooth_greeks(),
     "one-contract": lambda _: processes.one_contract(),
     "book": lambda flags: processes.book(flags.book_size),
     "own-sdes": lambda _: factors.own_sdes(),
@@ -234,7 +235,8 @@ def main() -> None:
         n for n in names if n in STUDIES and STUDIES[n].release_target and flags.release
     ]
     for name in with_peers:
-        choices(name, min(STUDIES[name].errors))
+        for error in STUDIES[name].errors:
+            choices(name, error)
     if "leverage" in names:
         leverage.choose()
     if flags.prepare:

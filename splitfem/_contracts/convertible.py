@@ -90,7 +90,9 @@ class Convertible(Bond):
             income=recovery if self.recovery and self.hazard_rate else None,
             restate=restate,
         )
-        early = [] if self._waiting_pays(today) else [Exercise(gain=shares)]
+        early = [Exercise(gain=shares)]
+        if self._waiting_pays(today):
+            early = [replace(call, gain=shares, issuer=False) for call in schedule.exercise]
         # A barrier that watches no state only asks for a node at its level.
         marks = [Barrier(upper=frame.level, states=())] if frame.level else []
         return replace(schedule, exercise=[*schedule.exercise, *early], barriers=marks)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from .estimate import Estimate
-from .lines import Differences, local_vol, on_a_line, refined
+from .lines import Differences, Quadrature, local_vol, on_a_line, refined
 
 
 def _payoff(line, type, strike, paid_in, payout):
@@ -84,6 +84,7 @@ def autocallable(
     initial=None,
     missed_coupons=0,
     knocked_in=False,
+    line=None,
     accuracy=1e-6,
 ):
     """With a row of values for each count of missed coupons, after a knock-in and before one."""
@@ -111,7 +112,22 @@ def autocallable(
             values = np.array([hit, hit + roll(values[1] - values[0], *dates, watched)])
         return notional * values[int(not knocked_in), missed_coupons]
 
+    if line is not None:
+        return price(line)
     return on_a_line(price, [*calls, *coupons, lower, initial], observations, accuracy, model)
+
+
+def greeks_of_a_note(model, spots, **terms):
+    """Delta and gamma at each spot under Black–Scholes, to about 1e-7."""
+    initial, times, step = terms["initial"], terms["observations"], 0.04
+    levels = np.hstack([terms[f"{key}_level"] for key in ("autocall", "coupon", "knock_in")] + [1])
+    line = Quadrature(initial * levels, times[-1], np.diff([0, *times]).min(), **model)
+    line.look_from(np.add.outer(spots, step * np.arange(-2, 3)).ravel())
+    values = autocallable(model, **terms, line=line).reshape(-1, 5)
+    return {
+        "delta": values @ [1, -8, 0, 8, -1] / (12 * step),
+        "gamma": values @ [-1, 16, -30, 16, -1] / (12 * step**2),
+    }
 
 
 def end_probabilities(model, *, observations, autocall_level, **_):

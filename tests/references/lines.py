@@ -74,7 +74,11 @@ class Quadrature:
         return values @ self._matrices[key].T
 
     def today(self, values, end, lower=None):
-        return values @ self._matrix(self._start, end, lower)
+        return values @ self._matrix(self._start, end, lower).T
+
+    def look_from(self, spots):
+        """`today` then gives the values at these spots, along a last axis."""
+        self._start = np.log(spots)[:, None]
 
     def _matrix(self, x, time, lower):
         matrix = (
@@ -134,6 +138,9 @@ class Differences:
 
     def today(self, values, end, lower=None, **keys):
         return self.back(values, 0.0, end, lower, **keys)[..., self._here]
+
+    def look_from_all_nodes(self):
+        self._here = slice(None)
 
     def _bands(self, time):
         x = self.nodes
