@@ -21,6 +21,8 @@ from references import averages, exotics, lines, simulation
 from report import power_of_ten, row, timed, two_digits, verdict
 from stored import stored
 
+import splitfem as sf
+
 _PATHS, _SCRAMBLINGS = 2 ** np.arange(11, 18, 2), 12
 _STEPS_PER_OBSERVATION = 4
 

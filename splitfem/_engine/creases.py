@@ -57,7 +57,8 @@ class Crease:
         self, grid: Grid | Bundle, shape: Sequence[int], axis: int, places: Array, roots: Array
     ) -> None:
         line, rest = grid.lines[axis], math.prod(shape[axis + 1 :])
-        self._rays, x, *self._projection, keep = cut_cells(line, rest, places, roots, False)
+        self._rays, x, starts, weights, keep = cut_cells(line, rest, places, roots, False)
+        self._projection = starts, weights
         self._stencil, self._flat = line.stencil(x), (-1, line.size, rest)
         self.keep = keep.reshape(shape[axis:])
         later = [x, *coordinates_of(grid, axis + 1, self._rays, shape)]

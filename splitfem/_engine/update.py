@@ -75,7 +75,7 @@ class Update:
         later = values.reshape(self._states, grid.shape[0], -1)
         seen = self._moved_to_nodes(later)
         nodal, switches = with_switches(self._changed, grid.coordinates, traced(seen), traced)
-        new = _filled(nodal, seen.shape).reshape(later.shape)
+        new: Array = _filled(nodal, seen.shape).reshape(later.shape)
         cuts, further = self._cuts(switches, grid.shape, later)
         if cuts is not None:
             there = gather(later, cuts.rays, *self._stencil(cuts.rays, cuts.x))

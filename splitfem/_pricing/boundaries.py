@@ -28,7 +28,7 @@ _NEAR_A_CUT_OFF = 0.15
 
 def boundaries(task: Task, level: Level) -> dict[str, Array]:
     """Rows of (time, first variable) for `exercise`, `call` and `dates`, if there are any."""
-    plan, found = task.plan, defaultdict(list)
+    plan, found = task.plan, defaultdict[str, list[tuple[float, float]]](list)
     assert plan is not None
     if not (plan.schedule.exercise or plan.schedule.events):
         return {}
