@@ -105,6 +105,29 @@ def _jumping_volatility(draw: Draw) -> Case:
     return Case(model, Recipe("Option", **terms), 100.0, exact)
 
 
+def _tabulated_volatility(draw: Draw) -> Case:
+    vol, rate = draw.scale(0.1, 0.5), draw.between(0, 0.06)
+    terms = any_option(draw, 100, vol)
+    times = [terms["maturity"] * share for share in (0.0, draw.between(0.1, 0.9), 1.2)]
+    spread = vol * terms["maturity"] ** 0.5
+    spots = [100 * float(np.exp(spread * (k + draw.between(-0.4, 0.4)))) for k in range(-2, 3)]
+    vols = [[vol * draw.scale(0.7, 1.4) for _ in spots] for _ in times]
+
+    def local(t: float, s: Any) -> Any:
+        return np.interp(s, spots, [np.interp(t, times, each) for each in np.transpose(vols)])
+
+    model = Recipe(
+        "SDEModel",
+        state={"S": 100.0},
+        drift=f"{rate!r} * S",
+        diffusion="vol * S",
+        discount=rate,
+        tables={"vol": {"variables": ["t", "S"], "knots": [times, spots], "values": vols}},
+    )
+    exact = by_differences(spot=100.0, rate=rate, vol=local, knots=times[1:2], marks=spots, **terms)
+    return Case(model, Recipe("Option", **terms), 100.0, exact)
+
+
 def _stochastic_volatility(draw: Draw, vol: float, transform: Any, keys: Keys, **sde: Any) -> Case:
     """`keys` are those of the transform: today's second variable, parameters, and `rho`."""
     rate, terms = draw.between(0, 0.06), draw.terms(100, vol, longest=5)
@@ -378,6 +401,7 @@ FAMILIES = [
         "sde-time", "`sde`: time in the coefficients", _time_in_the_coefficients, (3, 6), 60
     ),
     _differences("sde-jumping", "`sde`: a volatility that jumps", _jumping_volatility, (3, 6), 60),
+    _differences("sde-table", "`sde`: a table of volatilities", _tabulated_volatility, (3, 6), 50),
     _fourier("sde-schoebel-zhu", "`sde`: Schöbel–Zhu", _schoebel_zhu, (3, 6), 40),
     _fourier("sde-three-halves", "`sde`: 3/2 volatility", _three_halves, (3, 6), 30),
     Family(

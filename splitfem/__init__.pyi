@@ -47,6 +47,7 @@ from splitfem._fitting.implied_vol import ImpliedVols as ImpliedVols
 from splitfem._fitting.implied_vol import implied_vol as implied_vol
 from splitfem._market.pieces import Pieces as Pieces
 from splitfem._market.smile_result import SmileFit as SmileFit
+from splitfem._market.tables import Table as Table
 from splitfem._meshes.files import read_mesh as read_mesh
 from splitfem._meshes.tensor import TensorMesh as TensorMesh
 from splitfem._meshes.tensor import axis as axis

@@ -62,10 +62,10 @@ def test_refusal_comes_before_any_solve(model, contract, solver, message, monkey
 
 
 def test_a_failed_solve_costs_no_other_result(monkeypatch):
-    def solve(task, setting, solve=Task.solve):
-        if task.claims[0].maturity == 2:
+    def solve(task, *others, solve=Task.solve):
+        if task.schedule.maturity == 2:
             raise sf.SolverError("it broke")
-        return solve(task, setting)
+        return solve(task, *others)
 
     monkeypatch.setattr(Task, "solve", solve)
     contracts = [sf.Option(**CALL | {"maturity": time}) for time in (1, 2, 3)]
@@ -127,13 +127,15 @@ def test_a_level_too_large_for_one_rank_is_distributed(python):
 import json, splitfem as sf
 from mpi4py import MPI
 from test_books import CALL, HESTON
-solver = sf.Solver(tolerance=1e-2, degree=3, cells=30, max_memory=0.0195)
+from splitfem._pricing.budget import Demand
+needed = Demand([(24, 3)] * 2, 1, "condensed").gigabytes()
+solver = sf.Solver(tolerance=1e-2, degree=3, cells=24, max_memory=0.99 * needed)
 result = sf.price(HESTON, sf.Option(**CALL), solver=solver)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([result.price, *map(result.discretisation.get, ("flows", "ranks"))]))
 """
     exact = heston.european(**KEYS, **CALL)
-    assert python("-c", script, ranks=3).json() == [pytest.approx(exact, abs=1e-3), "mfn", 3]
+    assert python("-c", script, ranks=4).json() == [pytest.approx(exact, abs=1e-3), "mfn", 4]
 
 
 def test_two_ranks_share_a_book_or_a_mesh(python):

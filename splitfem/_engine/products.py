@@ -12,7 +12,7 @@ from splitfem._kernels.compiled import Generator
 
 # Terms may grow this much over the values before they cancel. Beyond that the time is divided.
 _MOST_GROWTH = 1e4
-# The time times the fastest transport that one series takes on at first, without diffusion and with.
+# The time times the fastest transport that one series takes on at first, if nothing diffuses.
 _TRANSPORT_PER_PIECE = 12.0
 _MOST_HALVINGS = 6
 

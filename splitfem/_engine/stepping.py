@@ -12,9 +12,9 @@ _BY_STEP = ("durations", "coefficients", "intensities", "sources", "obstacles")
 
 
 class Boundary(NamedTuple):
-    """Nodes of the first axis and their values after each step, as [step, state, plane, ray]."""
+    """Nodes and their values after each step, as [step, state, node]."""
 
-    planes: Array
+    nodes: Array
     values: Array
 
 
@@ -44,7 +44,7 @@ class Stepping:
     def advance(
         self, values: Array, boundary: Boundary | None = None, record: Array | None = None
     ) -> Array:
-        planes, given = boundary or (None, None)
+        held, given = boundary or (None, None)
         self.kernel.advance(
             values,
             self.coefficients,
@@ -53,7 +53,7 @@ class Stepping:
             self.sources,
             self.obstacles,
             self.slack,
-            planes,
+            held,
             given,
             record,
             self.damped,

@@ -27,10 +27,8 @@ class Watch(NamedTuple):
 class Watched:
     """One step for each watch, all over the same time. States that others become come first."""
 
-    def __init__(
-        self, watches: Sequence[Watch], steps: Sequence[LinearisedStep], rays: int
-    ) -> None:
-        self._parts, self._rays = list(zip(watches, steps, strict=True)), rays
+    def __init__(self, watches: Sequence[Watch], steps: Sequence[LinearisedStep]) -> None:
+        self._parts = list(zip(watches, steps, strict=True))
         self.time = steps[0].time
         self._lockstep = any(watch.becomes for watch in watches) and any(
             isinstance(step, Stepping) and (step.obstacles is not None or step.sources is not None)
@@ -40,7 +38,7 @@ class Watched:
     def around(self, wrap: Callable[[LinearisedStep, Watch], LinearisedStep]) -> "Watched":
         """The same watches over steps that stand in for its own."""
         watches = [watch for watch, _ in self._parts]
-        return Watched(watches, [wrap(step, watch) for watch, step in self._parts], self._rays)
+        return Watched(watches, [wrap(step, watch) for watch, step in self._parts])
 
     def advance(self, values: Array) -> Array:
         if self._lockstep:
@@ -88,10 +86,9 @@ class Watched:
                     later[watch.becomes][:, watch.beyond] if watch.becomes else watch.rebates
                 )
             if watch.becomes and watch.beyond is not None:
-                planes = np.flatnonzero(watch.beyond[:: self._rays]).astype(np.intc)
-                given = np.stack([paths[state] for state in watch.becomes], axis=1)
-                given = given.reshape(*given.shape[:2], -1, self._rays)[:, :, planes]
-                boundary = Boundary(planes, np.ascontiguousarray(given))
+                nodes = np.flatnonzero(watch.beyond).astype(np.intc)
+                given = np.stack([paths[state][:, nodes] for state in watch.becomes], axis=1)
+                boundary = Boundary(nodes, np.ascontiguousarray(given))
             found.append(step.path(own, boundary))
             paths |= dict(zip(watch.states, found[-1].swapaxes(0, 1), strict=True))
         return found

@@ -1,8 +1,7 @@
 """Formulas made from data: pieces between breakpoints, and tables."""
 
-import math
 from collections.abc import Sequence
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ufl.classes import Conditional
 from splitfem._arrays import Array
 from splitfem._equation.expressions import ZERO, Expr, scalar, with_shortcut
 from splitfem._errors import InputError
+from splitfem._market.tables import interpolated
 
 
 def piecewise(variable: Expr, breakpoints: Sequence[float], values: Sequence[Any]) -> Expr:
@@ -67,16 +67,7 @@ class _Table:
         return _Table(self.variables, self._knots, self._values, self._sloped | {place}).formula()
 
     def __call__(self, *values: Any) -> Any:
-        ends = []
-        for place, (x, knots) in enumerate(zip(values, map(np.array, self._knots), strict=True)):
-            cell = np.searchsorted(knots[1:-1], x, side="right")
-            width = knots[cell + 1] - knots[cell]
-            share = np.clip((x - knots[cell]) / width, 0.0, 1.0)
-            slope = ((knots[0] <= x) & (x < knots[-1])) / width
-            low, high = (-slope, slope) if place in self._sloped else (1 - share, share)
-            ends.append([(cell, low), (cell + 1, high)])
-        corners = (zip(*corner, strict=True) for corner in product(*ends))
-        return sum(self._values[index] * math.prod(weights) for index, weights in corners)
+        return interpolated(self._knots, self._values, values, self._sloped)
 
     def _written_out(self, place: int, values: Array) -> Expr:
         if place == len(self.variables):

@@ -181,7 +181,7 @@ cdef class Alternating:
 
     def advance(
         self, double[:, ::1] values, const double[:, :, ::1] coefficients, const double[::1] steps,
-        intensities=None, sources=None, obstacles=None, double slack=0, planes=None, given=None,
+        intensities=None, sources=None, obstacles=None, double slack=0, held=None, given=None,
         record=None, bint damped=False,
     ):
         """Take steps of the given sizes in place, on values[state, node].
@@ -192,21 +192,21 @@ cdef class Alternating:
             sources: Rates that are added, as [step, state, node].
             obstacles: As [step, floor or ceiling, state, node], at the end of each step.
             slack: By how much a node may miss its complementarity condition.
-            planes, given: Nodes of the first axis whose coefficients are zero, and their values
-                after each step, as [step, state, plane, ray].
+            held, given: Nodes whose coefficients are zero, and their values after each step, as
+                [step, state, node].
             record: Receives the values after each step, as [step, state, node].
             damped: Whether the first step is a fully implicit first stage alone. Beyond one axis
                 the scheme hardly damps the stiffest parts of a kink, and that step does.
         """
-        cdef const double[:, :, :, ::1] limits = obstacles, fixed = given
-        cdef const double[:, :, ::1] income = sources
+        cdef const double[:, :, :, ::1] limits = obstacles
+        cdef const double[:, :, ::1] income = sources, fixed = given
         cdef const double[:, ::1] rates = intensities
-        cdef const int[::1] plane = planes
+        cdef const int[::1] nodes = held
         cdef double[:, :, ::1] history = record
         cdef bint bounded = obstacles is not None, recorded = record is not None
         cdef bint jumping = intensities is not None, paying = sources is not None
         cdef Py_ssize_t size = self.size, rays = self.rays, states = values.shape[0], n, ray
-        cdef int count = 0 if planes is None else len(planes), d = self.generator.dimension
+        cdef int count = 0 if held is None else len(held), d = self.generator.dimension
         cdef int index, state, stage, stages, axis, k
         self._require(values, coefficients, steps.shape[0], intensities)
         cdef double[:, ::1] pushes = np.zeros((states, size)) if bounded else None
@@ -264,9 +264,7 @@ cdef class Alternating:
                     for n in range(size):
                         explicit[n] = h * added[n] if paying else 0
                     for k in range(count):
-                        for ray in range(rays):
-                            n = plane[k] * rays + ray
-                            explicit[n] = fixed[index, state, k, ray] - u[n]
+                        explicit[nodes[k]] = fixed[index, state, k] - u[nodes[k]]
                     for stage in range(stages):
                         if stage:
                             self.generator.add(c, change, (0.5 - theta) * h, 0.5 * h, explicit)

@@ -48,7 +48,7 @@ class Alternating:
         sources: Array | None = ...,
         obstacles: Array | None = ...,
         slack: float = ...,
-        planes: Array | None = ...,
+        held: Array | None = ...,
         given: Array | None = ...,
         record: Array | None = ...,
         damped: bool = ...,

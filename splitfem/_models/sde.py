@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, cast
 
 import numpy as np
 from pydantic import Field
@@ -10,6 +10,7 @@ from pydantic import Field
 from splitfem._errors import InputError
 from splitfem._expressions import Expression, Quantity, checked_quantity
 from splitfem._market.pieces import Timed, at, breakpoints
+from splitfem._market.tables import Table
 from splitfem._models.correlations import Correlations, correlation_problems, in_time
 from splitfem._models.jumps import JumpKeys, jumps_of
 from splitfem._models.model import BuiltInModel
@@ -31,6 +32,21 @@ def _bounds(value: Any) -> dict[str, tuple[float, float]]:
     if not all(low < high for low, high in ranges.values()):
         raise ValueError("should give variables their [lowest, highest] value, such as [0, inf]")
     return ranges
+
+
+def _tables(value: Any) -> dict[str, Table]:
+    if not isinstance(value, Mapping):
+        raise ValueError("should give each table a name")
+    tables = {}
+    for name, given in value.items():
+        keys = vars(given) if isinstance(given, Table) else given
+        if not isinstance(keys, Mapping) or keys.keys() != {"variables", "knots", "values"}:
+            raise ValueError(f"`{name}` should have `variables`, `knots` and `values`")
+        try:
+            tables[str(name)] = Table(**keys)
+        except (InputError, TypeError) as error:
+            raise ValueError(f"`{name}`: {error}") from None
+    return tables
 
 
 def _listed(value: Any) -> tuple[Any, ...]:
@@ -84,6 +100,10 @@ class SDEModel(BuiltInModel):
     parameters: Annotated[
         Mapping[str, Timed], stored_as(dict[str, Annotated[Timed, timed(Number)]])
     ] = Field(default={}, description="Named numbers or Pieces that the coefficients may use.")
+    tables: Annotated[Mapping[str, Table | Mapping[str, Any]], checked_by(_tables)] = Field(
+        default={},
+        description="Named Tables of the time and the variables that the coefficients may use.",
+    )
     spot: Annotated[Quantity | Sequence[Quantity], _NESTED] | None = Field(
         default=None,
         description="What options see, or a list of several; by default the first variable.",
@@ -98,12 +118,17 @@ class SDEModel(BuiltInModel):
     )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
-        for key, names in (("state", self.state), ("parameters", self.parameters)):
-            for name in names:
+        taken: dict[str, str] = {}
+        for key in ("state", "parameters", "tables"):
+            for name in getattr(self, key):
                 if not name.isidentifier() or name == "t":
                     yield key, f"`{name}` cannot be a name: use letters and digits, and not t alone"
-                elif key == "parameters" and name in self.state:
-                    yield key, f"`{name}` is a variable already"
+                elif taken.setdefault(name, key) != key:
+                    what = "variable" if taken[name] == "state" else "parameter"
+                    yield key, f"`{name}` is a {what} already"
+        for name, table in self._tables().items():
+            if any(each not in ("t", *self.state) for each in table.variables):
+                yield "tables", f"`{name}` may only depend on t, {', '.join(self.state)}"
         for name in self.bounds:
             lowest, highest = self.bounds[name]
             if name not in self.state:
@@ -147,6 +172,10 @@ class SDEModel(BuiltInModel):
         def parameter(name: str) -> Callable[[Any, Any], Any]:
             return lambda t, x: at(self.parameters[name], t)
 
+        knots: dict[str, list[float]] = {name: [] for name in ("t", *self.state)}
+        for table in self._tables().values():
+            for name, own in zip(table.variables, table.knots, strict=True):
+                knots[name] += own
         spots = (
             None
             if self.spot is None
@@ -167,7 +196,8 @@ class SDEModel(BuiltInModel):
             bounds=self.bounds,
             _textured=range(len(self.state)),
             jumps=jumps_of(self.jumps),
-            breakpoints=breakpoints(self.correlation, *self.parameters.values()),
+            breakpoints=breakpoints(self.correlation, *self.parameters.values()) + knots.pop("t"),
+            _kinks=dict(enumerate(knots.values())),
             derived={name: parameter(name) for name in self.parameters},
         )
 
@@ -182,17 +212,28 @@ class SDEModel(BuiltInModel):
             parts = [compiled(entry) for entry in value]
             return lambda values: [part(values) for part in parts]
 
-        evaluate = compiled(quantities)
+        evaluate, used = compiled(quantities), self._used(quantities)
+        tables = {name: table for name, table in self._tables().items() if name in used}
 
         def field(t: Any, x: Any) -> Any:
             values = {name: at(value, t) for name, value in self.parameters.items()}
             values.update(zip(self.state, x, strict=True), t=t)
+            for name, table in tables.items():
+                values[name] = table(*[values[each] for each in table.variables])
             return evaluate(values)
 
         return field
 
+    def _used(self, quantities: Any) -> frozenset[str]:
+        if isinstance(quantities, tuple):
+            return frozenset[str]().union(*map(self._used, quantities))
+        return Expression(quantities, self._names()).names if self.tables else frozenset()
+
+    def _tables(self) -> Mapping[str, Table]:
+        return cast(Mapping[str, Table], self.tables)
+
     def _names(self) -> list[str]:
-        return [*self.state, *self.parameters, "t"]
+        return [*self.state, *self.parameters, *self.tables, "t"]
 
     def _motions(self) -> int:
         rows = _listed(self.diffusion)

@@ -64,6 +64,9 @@ def survey(dynamics: Dynamics, maturity: float) -> Survey:
             ladder = x + size * np.concatenate([-_LADDER[::-1], [0.0], _LADDER])
             ladder = ladder[(ladder > bounds[axis][0]) & (ladder < bounds[axis][1])]
             levels[axis] = _switch_roots(dynamics, time, inside, axis, ladder)
+    for axis, kinks in dynamics._kinks.items():
+        within = [x for x in kinks if bounds[axis][0] < x < bounds[axis][1]]
+        levels[axis] = sorted({*levels[axis], *within})
     return Survey(inside, bounds, sorted({t for t in times if 0 < t < maturity}), levels)
 
 

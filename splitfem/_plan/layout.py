@@ -14,7 +14,14 @@ from splitfem._plan.features import features, meeting_point, normals
 from splitfem._plan.gaussian import Gaussian
 from splitfem._plan.jumps import widen_by_jumps
 from splitfem._plan.mesher import Terrain, make_axis
-from splitfem._plan.passage import LONG_WAY, Window, passage, resting, watched_in_passing
+from splitfem._plan.passage import (
+    LONG_WAY,
+    Window,
+    around_exercise,
+    passage,
+    resting,
+    watched_in_passing,
+)
 from splitfem._plan.reach import Reach, reaches
 from splitfem._plan.scales import choose_scales
 from splitfem._plan.texture import texture_zones
@@ -87,7 +94,8 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
     ):
         free, _ = choose_scales(dynamics, found, maturity, pinned - {spot}, False)
         if (scale := free.scales[spot]).speed is not None:
-            way, moving = travels[spot].way, reaches(free, dynamics, found, maturity, tail)[spot]
+            carried = reaches(free, dynamics, found, maturity, tail)
+            way, moving = travels[spot].way, carried[spot]
             strikes = (
                 [chart.scales[spot].variable(0.0, y) for y in seen.kinks[spot]]
                 if schedule.exercise
@@ -110,10 +118,9 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
                 resting(scale, rests, maturity) if i == spot else each
                 for i, each in enumerate(chart.scales)
             ]
-            times = {
-                *found.times,
-                *(time for window in rests for time in window if 0 < time < maturity),
-            }
+            stops = around_exercise(free, dynamics, schedule, carried, spot)
+            stops += [time for window in rests for time in window]
+            times = {*found.times, *(time for time in stops if 0 < time < maturity)}
             chart, found = replace(chart, scales=scales), found._replace(times=sorted(times))
             travels = reaches(chart, dynamics, found, maturity, tail)
             seen = features(chart, dynamics, schedule, travels)

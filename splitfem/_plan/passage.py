@@ -14,12 +14,17 @@ from splitfem._arrays import Array
 from splitfem._market.curves import Curve
 from splitfem._market.pieces import Pieces
 from splitfem._plan.bounds import first_failure
-from splitfem._plan.chart import Scale
+from splitfem._plan.chart import Chart, Scale
 from splitfem._plan.reach import LEAST_DEVIATION, Reach
-from splitfem._protocols.schedule import Barrier
+from splitfem._protocols.dynamics import Dynamics
+from splitfem._protocols.market import Market
+from splitfem._protocols.schedule import Barrier, Schedule
 
 # In deviations: a passage is about this long, so a shorter way gains nothing.
 LONG_WAY = 16.0
+# Each of these pieces of a passage spans a few deviations, and gets steps of its own.
+_PIECES = 4
+_SAMPLES = np.linspace(0.0, 1.0, 1025)
 
 type Window = tuple[float, float]
 
@@ -59,6 +64,32 @@ def passage(scale: Scale, reach: Reach, level: float, side: float | None) -> Win
         for inside, outside in ((close[0], close[0] - 1), (close[-1], close[-1] + 1))
     )
     return start[1] if start else 0.0, end[1] if end else float(times[-1])
+
+
+def around_exercise(
+    chart: Chart, dynamics: Dynamics, schedule: Schedule, travels: Sequence[Reach], spot: int
+) -> list[float]:
+    """Times across the passage in which a right is best used, if that is neither now nor last.
+
+    All paths use it at almost one moment. Steps that are halved could keep missing that alike.
+    """
+    t = schedule.maturity * _SAMPLES
+    x = chart.state(t, [np.interp(t, each.times, each.path) for each in travels])
+    rates = dynamics._coefficients(t, x)[2] + 0 * t
+    logs = -np.append(0.0, np.cumsum((rates[1:] + rates[:-1]) / 2 * np.diff(t)))
+    discounts = np.exp(logs + (dynamics.log_discount(t) if dynamics.log_discount else 0.0))
+    times: list[float] = []
+    for right in schedule.exercise:
+        worth = discounts * right.gain(Market(dynamics, t, x)) * (-1 if right.issuer else 1)
+        if not 0 < (k := int(worth.argmax())) < len(t) - 1 or not np.isfinite(worth).all():
+            continue
+        before, best, after = worth[k - 1 : k + 2]
+        moment = t[k] + t[1] * (after - before) / (2 * (2 * best - before - after))
+        scale, reach = chart.scales[spot], travels[spot]
+        level = scale.variable(moment, np.interp(moment, reach.times, reach.path))
+        if window := passage(scale, reach, float(level), None):
+            times += np.linspace(*window, _PIECES + 1).tolist()
+    return times
 
 
 def resting(scale: Scale, windows: Sequence[Window], maturity: float) -> Scale:

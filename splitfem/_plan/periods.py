@@ -74,11 +74,7 @@ class Periods:
             else islice(self._exact(stops, watches), skip, None)
         ):
             plain = len(watches) == 1 and watches[0].beyond is None
-            yield (
-                steps[0]
-                if plain
-                else Watched(watches, steps, self._grid.size // self._grid.shape[0])
-            )
+            yield (steps[0] if plain else Watched(watches, steps))
 
     def _exact(self, stops: list[float], watches: list[Watch]) -> Iterator[list[LinearisedStep]]:
         terms = self._terms

@@ -116,8 +116,8 @@ def _on_petsc(refinement: Refinement, demand: Demand, comm: MPI.Comm) -> bool:
     solver = refinement.task.solver
     if demand.method != "condensed" or refinement.task.strip:
         return False
-    shared = solver.flows == "auto" and comm.size > 1
-    return solver._wants_petsc or (shared and demand.gigabytes() > solver.max_memory)
+    relieved = demand.gigabytes() > solver.max_memory >= demand.gigabytes(petsc=True) / comm.size
+    return solver._wants_petsc or (solver.flows == "auto" and relieved)
 
 
 def _described(refinement: Refinement, level: Level, demand: Demand, ranks: int) -> dict[str, Any]:

@@ -160,7 +160,16 @@ def _vega_bumps(dynamics: Dynamics) -> list[Bump]:
                 rows[delta.axis] = [(1 + change / volatility) * each for each in rows[delta.axis]]
                 return rows
 
-            return Stated(replace(dynamics, diffusion=diffusion))
+            def drift(t: Any, x: Any) -> list[Any]:
+                """By Itô's formula, a spot that is curved in its variable would grow faster."""
+                drifts = dynamics._entries(dynamics.drift(t, x), "drift")
+                variance = dynamics._coefficients(t, x)[1][delta.axis][delta.axis]
+                gained = ((1 + change / volatility) ** 2 - 1) * variance
+                drifts[delta.axis] = drifts[delta.axis] - gained / 2 * _curvature(delta, t, x)
+                return drifts
+
+            kept = drift if delta.spot else dynamics.drift
+            return Stated(replace(dynamics, drift=kept, diffusion=diffusion))
 
         return Bump(apply, min(VOLATILITY_MOVE, volatility / 10))
 
@@ -199,8 +208,19 @@ def _unit_growth(delta: Quantity, t: Any, x: Any) -> Any:
     """The drift of a variable that makes its spot grow at a rate of one."""
     if delta.spot is None:
         return x[delta.axis]
-    below, above = (
-        delta.spot(t, [y + step * (axis == delta.axis) for axis, y in enumerate(x)])
-        for step in (-delta.step, delta.step)
-    )
+    below, _, above = _spots_around(delta, t, x)
     return delta.step * (above + below) / (above - below)
+
+
+def _curvature(delta: Quantity, t: Any, x: Any) -> Any:
+    """The spot's second derivative by its variable, over the first."""
+    below, middle, above = _spots_around(delta, t, x)
+    return 2 * (above - 2 * middle + below) / (delta.step * (above - below))
+
+
+def _spots_around(delta: Quantity, t: Any, x: Any) -> list[Any]:
+    assert delta.spot is not None
+    return [
+        delta.spot(t, [y + step if axis == delta.axis else y for axis, y in enumerate(x)])
+        for step in (-delta.step, 0.0, delta.step)
+    ]

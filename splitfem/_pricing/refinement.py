@@ -59,7 +59,7 @@ class Refinement:
         self.floor = 0 * self._rounding
         if task.plan is not None:
             self.floor = self._rounding.copy()
-            # An exponential stops when its iterates differ by its tolerance, and is then far better.
+            # An exponential stops when iterates differ by its tolerance, and is then far better.
             self.floor[0] += (
                 0.3 * task.krylov * task.sizes * (task.plan.method in ("condensed", "products"))
             )

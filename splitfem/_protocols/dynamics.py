@@ -66,6 +66,8 @@ class Dynamics:
     _yields: Sequence[Curve] | None = field(default=None, repr=False)
     # The places of the variables whose noise is a free-form function, which the mesh must resolve.
     _textured: Sequence[int] = field(default=(), repr=False)
+    # By a variable's place, the values at which a coefficient has a kink that no comparison shows.
+    _kinks: Mapping[int, Sequence[float]] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.state) <= MOST_FACTORS:
