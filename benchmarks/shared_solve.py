@@ -144,9 +144,11 @@ def estimate(one: dict[str, Any], two: dict[str, Any]) -> None:
     from splitfem._pricing.budget import Demand
     from splitfem._pricing.division import fastest_division
 
-    counted = tuple(two["traffic"][name] / STEPS for name in ("bytes", "messages"))
+    # The first step has one stage, and so fewer messages of the same size.
+    each = math.ceil(two["traffic"]["messages"] / STEPS)
+    counted = each * two["traffic"]["bytes"] / two["traffic"]["messages"], each
     assert counted == traffic([(cells, DEGREE) for cells in LARGE], (1, 2, 1))
-    alone, shared = (each["work"] / STEPS / each["nodes"] for each in (one, two))
+    alone, shared = (run["work"] / STEPS / run["nodes"] for run in (one, two))
     spike = max(shared / alone - 1, LEAST_SPIKE)
     print(
         f"\nMeasured: a node takes {1e9 * alone:.0f} ns a step on one rank and {1e9 * shared:.0f} "
