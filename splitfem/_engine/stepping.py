@@ -8,7 +8,7 @@ import numpy as np
 from splitfem._arrays import Array
 from splitfem._kernels.compiled import Alternating
 
-_BY_STEP = ("durations", "coefficients", "intensities", "sources", "obstacles")
+_BY_STEP = ("durations", "coefficients", "intensities", "sources", "obstacles", "leaks")
 
 
 class Boundary(NamedTuple):
@@ -29,6 +29,8 @@ class Stepping:
         obstacles: As [step, floor or ceiling, state, node], at the end of each. One may serve all.
         slack: By how much a value may miss the obstacle's conditions.
         damped: Whether the first step is one of first order that damps a fresh kink.
+        leaks: The rates at which transposed steps stop, as [step, state, node], in place of
+            stopping wherever the values touch an obstacle. They are infinite in the contact.
     """
 
     kernel: Alternating
@@ -40,6 +42,7 @@ class Stepping:
     obstacles: Array | None = None
     slack: float = 0.0
     damped: bool = False
+    leaks: Array | None = None
 
     def advance(
         self, values: Array, boundary: Boundary | None = None, record: Array | None = None
@@ -93,14 +96,20 @@ class Stepping:
             self.kernel.retreat(duals, *keys, None, record, self.damped)
             return duals
         # Where the values touch an obstacle they depend on no later ones: the process stops.
-        assert path is not None
-        floor, ceiling = self.obstacles[:, 0], self.obstacles[:, 1]
-        free = (path > floor + self.slack) & (path < ceiling - self.slack)
+        if self.leaks is None:
+            assert path is not None
+            floor, ceiling = self.obstacles[:, 0], self.obstacles[:, 1]
+            free, leaks = (path > floor + self.slack) & (path < ceiling - self.slack), None
+        else:
+            free = self.leaks < np.inf
+            leaks = np.where(free, self.leaks, 0.0)
         own = None if record is None else np.empty_like(record[:, :, :1], order="C")
         for state, alive in enumerate(free.swapaxes(0, 1)):
+            rows = self.coefficients * alive[:, None]
+            rows[:, 0] += 0.0 if leaks is None else leaks[:, state]
             self.kernel.retreat(
                 duals[state : state + 1],
-                self.coefficients * alive[:, None],
+                rows,
                 self.durations,
                 None if self.intensities is None else self.intensities * alive,
                 np.ascontiguousarray(~alive).view(np.uint8),
@@ -109,6 +118,8 @@ class Stepping:
             )
             if record is not None:
                 record[:, :, state : state + 1] = own
+        if record is not None and leaks is not None:
+            record[:, 1] += record[:, 0] * leaks
         return duals
 
     def _only(self, step: int) -> "Stepping":

@@ -105,8 +105,11 @@ class Book:
             [tolerance / each.size for tolerance, each in zip(tolerances, schedules, strict=True)]
         )
         keys = self.greeks, self.solver, accuracy
-        if contract is not None and len(schedules) == 1 and self._variations is not None:
-            task: Task = SensitiveTask(self._variations, contract, *keys)
+        variations = self._variations if len(schedules) == 1 else None
+        # At a free boundary two bumps converge more evenly than the transposed solve.
+        bumps = variations is None or (bool(schedules[0].exercise) and not variations.parameters)
+        if contract is not None and variations is not None and not bumps:
+            task: Task = SensitiveTask(variations, contract, *keys)
         else:
             task = Task(self.model, today.dynamics, schedules, *keys)
         return Refinement(task, np.array(tolerances))

@@ -49,7 +49,7 @@ def _in_spaces(
     later: Array,
     stops: Array,
 ) -> Pairs | None:
-    """Both paths lie in small spaces, where Van Loan's block exponential integrates them exactly."""
+    """Both paths lie in small spaces, where Van Loan's block exponential integrates them."""
     length = float(stops[-1])
     for growth in _GROWTHS:
         left, forward, left_scale = flow.space(duals[0], length, growth, later)

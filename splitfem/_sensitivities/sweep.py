@@ -116,9 +116,12 @@ class Sweep:
             )
             if slopes is None:
                 continue
-            at_once = arriving * (taken[-1] != 0)
+            at_once = arriving * (
+                (taken[-1] != 0) & (step.leaks is None or step.leaks[-1] == np.inf)
+            )
             weights = np.concatenate([taken[:-1], [taken[-1] - at_once, at_once]])
-            on_floor = step.values[1:] <= step.obstacles[:, 0] + step.slack
+            gaps = np.abs(step.values[1:, None] - step.obstacles)
+            on_floor = gaps[:, 0] <= gaps[:, 1]
             sides = np.concatenate([on_floor, on_floor[-1:]])
             slopes = np.where(sides, slopes[:, 0, states], slopes[:, 1, states])
             account.add(times + 1e-12, (weights * slopes).sum(axis=(1, 2)))

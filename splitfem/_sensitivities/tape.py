@@ -21,6 +21,7 @@ from splitfem._engine.watched import Watch, Watched
 from splitfem._plan.level import Level
 from splitfem._plan.periods import FlowMaker, Periods
 from splitfem._plan.plan import Plan
+from splitfem._sensitivities.contact import leaks
 
 # So many checkpoints are kept even if they pass the memory allowed. Fewer would repeat too much.
 _FEWEST_CHECKPOINTS = 8
@@ -39,6 +40,7 @@ class Observer(NamedTuple):
 class KeptStepping(Stepping):
     """`values` has those before the first step and after each."""
 
+    grid: Any = None
     watch: Watch | None = None
     observer: Observer | None = None
     values: Any = None
@@ -65,6 +67,7 @@ class KeptStepping(Stepping):
         assert self.observer is not None
         record = np.empty((len(self.durations), 2, *duals.shape)) if record is None else record
         arriving = duals.copy()
+        self.leaks = leaks(self, self.values, self.grid)
         duals = Stepping.retreat(self, duals, path, record, fed)
         self.observer.stepped(self, arriving, record)
         return duals
@@ -188,7 +191,7 @@ class Tape:
             own = {each.name: getattr(step, each.name) for each in fields(Stepping)}
             arrays = sum(each.nbytes for each in own.values() if isinstance(each, np.ndarray))
             sizes.append(arrays + nbytes * len(step.durations))
-            return KeptStepping(**own, watch=watch, observer=self._observer)
+            return KeptStepping(**own, grid=grid, watch=watch, observer=self._observer)
 
         for date in range(first.date, len(plan.dates)):
             skip = first.number if date == first.date else -1
