@@ -1,5 +1,6 @@
 """Term sheets that contradict themselves, books of exotics, and the pictures of their choices."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -130,3 +131,14 @@ def test_a_plot_has_a_heat_map_and_the_boundary():
     assert panels.keys() == {"price", "variance", "boundary in spot"}
     colours = panels["variance"].collections[0]
     assert colours.zmin < whole([110])[0] < whole([90])[0] < colours.zmax
+
+
+def test_the_examples_of_the_manual_are_priced(tmp_path):
+    page = (JOBS.parents[1] / "docs" / "contracts.md").read_text()
+    short_rate = '[model]\nkind = "hull_white"\nkappa = 0.05\nsigma = 0.01\nrate = 0.04\n'
+    for example in re.findall(r"```toml\n(.*?)```", page, re.DOTALL):
+        (job := tmp_path / "job.toml").write_text((JOBS / "smile.toml").read_text() + example)
+        if '"bond"' in example:
+            job.write_text(short_rate + example)
+        found = sf.read_job(job)
+        assert all(each.converged for each in sf.price(found.model, found.contracts, tolerance=0.1))

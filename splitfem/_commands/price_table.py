@@ -9,6 +9,7 @@ from splitfem._pricing.results import Result, flat_greeks
 
 _MOST_DIGITS = 12
 _PARTS = {"clean_price": "clean", "accrued_interest": "accrued"}
+_ENDS = "end_probability"
 
 
 def table(results: Sequence[Result]) -> str:
@@ -18,7 +19,10 @@ def table(results: Sequence[Result]) -> str:
         aligned("price", [rounded(each.price, each.error_estimate) for each in results]),
         aligned("error", [as_estimate(each.error_estimate) for each in results]),
     ]
-    details = [flat_greeks(each.details) for each in results]
+    details = [
+        flat_greeks({key: each for key, each in result.details.items() if _ENDS not in key})
+        for result in results
+    ]
     if not any(
         each.get("accrued_interest") for each in details
     ):  # The price is then the clean one.
@@ -30,6 +34,8 @@ def table(results: Sequence[Result]) -> str:
     for name in dict.fromkeys(name for values, _ in greeks for name in values):
         cells = [rounded(values.get(name), errors.get(name)) for values, errors in greeks]
         columns.append(aligned(name, cells))
+    if any(_ENDS in each.details for each in results):
+        columns.append(padded(["% ending at each observation", *map(_endings, results)]))
     columns.append(["", *map(_status, results)])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
@@ -48,6 +54,14 @@ def rounded(value: float | None, error: float | None) -> str:
 
 def as_estimate(error: float | None) -> str:
     return "-" if error is None else f"{error:.1e}" if error else "0"
+
+
+def _endings(result: Result) -> str:
+    if not isinstance(chances := result.details.get(_ENDS), tuple):
+        return "-"
+    error = result.details[f"{_ENDS}_error"]
+    assert isinstance(error, float)
+    return " ".join(rounded(100 * each, max(100 * error, 0.1)) for each in chances)
 
 
 def _status(result: Result) -> str:
