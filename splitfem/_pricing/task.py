@@ -138,15 +138,24 @@ class Task:
         for view, today, each in views:
             values: Array | Derivatives | None = None
             if each is not None and grid is not None:
-                values = (
-                    _transposed(each, grid, level, hooks)
-                    if self.strip
-                    else each.solve(grid, level, flows, **hooks(grid))
-                )
+                values = self._values(each, grid, level, flows, hooks)
             valuations.append(
                 (Valuation(view, self.schedule, each, grid, values), today - self.today)
             )
         return lambda states: self._measure(valuations, share, states, self.quantities)
+
+    def _values(
+        self,
+        plan: Plan,
+        grid: Grid,
+        level: Level,
+        flows: FlowMaker | None,
+        hooks: Callable[[Grid], dict[str, Any]],
+    ) -> Array | Derivatives:
+        """A batch of implied volatilities overrides this."""
+        if self.strip:
+            return _transposed(plan, grid, level, hooks)
+        return plan.solve(grid, level, flows, **hooks(grid))
 
     def _measure(
         self,
