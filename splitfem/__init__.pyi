@@ -47,7 +47,6 @@ from splitfem._fitting.implied_vol import ImpliedVols as ImpliedVols
 from splitfem._fitting.implied_vol import implied_vol as implied_vol
 from splitfem._market.pieces import Pieces as Pieces
 from splitfem._market.smile_result import SmileFit as SmileFit
-from splitfem._market.tables import Table as Table
 from splitfem._meshes.files import read_mesh as read_mesh
 from splitfem._meshes.tensor import TensorMesh as TensorMesh
 from splitfem._meshes.tensor import axis as axis
@@ -77,6 +76,7 @@ from splitfem._protocols.schedule import Barrier as Barrier
 from splitfem._protocols.schedule import Contract as Contract
 from splitfem._protocols.schedule import Exercise as Exercise
 from splitfem._protocols.schedule import Schedule as Schedule
+from splitfem._tables import Table as Table
 from splitfem._time.grids import Graded as Graded
 from splitfem._time.schemes import Scheme as Scheme
 

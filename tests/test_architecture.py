@@ -10,7 +10,7 @@ import splitfem
 PACKAGE = Path(splitfem.__file__).parent
 LAYERS = [
     {"_errors", "_arrays"},
-    {"_runtime", "_formulas", "_correlation", "_kernels"},
+    {"_runtime", "_formulas", "_tables", "_correlation", "_kernels"},
     {"_equation", "_time", "_expressions"},
     {"forms", "_meshes"},
     {"_spaces", "_engine"},

@@ -11,7 +11,7 @@ from ufl.classes import Conditional
 from splitfem._arrays import Array
 from splitfem._equation.expressions import ZERO, Expr, scalar, with_shortcut
 from splitfem._errors import InputError
-from splitfem._market.tables import interpolated
+from splitfem._tables import interpolated
 
 
 def piecewise(variable: Expr, breakpoints: Sequence[float], values: Sequence[Any]) -> Expr:

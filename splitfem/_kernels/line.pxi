@@ -115,7 +115,7 @@ cdef class Line:
         cdef double* band = self.first if order == 1 else self.second
         cdef double* matrix = self.slope if order == 1 else self.strong
         edge = cell + (share > 0.5)
-        if order and min(share, 1 - share) < ON_EDGE and 0 < edge < self.cells:
+        if order and p > 1 and min(share, 1 - share) < ON_EDGE and 0 < edge < self.cells:
             # The weak derivatives converge much faster there than either cell's own.
             start, count[0] = self.low[edge * p], 2 * p + 1
             memcpy(weights, band + self.place[edge * p] + start, count[0] * sizeof(double))

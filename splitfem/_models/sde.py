@@ -10,12 +10,12 @@ from pydantic import Field
 from splitfem._errors import InputError
 from splitfem._expressions import Expression, Quantity, checked_quantity
 from splitfem._market.pieces import Timed, at, breakpoints
-from splitfem._market.tables import Table
 from splitfem._models.correlations import Correlations, correlation_problems, in_time
 from splitfem._models.jumps import JumpKeys, jumps_of
 from splitfem._models.model import BuiltInModel
 from splitfem._protocols.dynamics import MOST_FACTORS, Dynamics
 from splitfem._spec import Number, checked_by, stored_as, timed
+from splitfem._tables import Table
 
 
 def _nested(value: Any) -> Any:
