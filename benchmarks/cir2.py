@@ -9,6 +9,7 @@ SETTINGS = [
     [],
     *(["--krylov-dimension", str(dimension)] for dimension in (2, 8, 30)),
     *(["--flows", flows] for flows in ("rational", "condensed", "tensor")),
+    *(["--transport", transport] for transport in ("dg", "characteristics")),
     ["--scheme", "complex6"],
 ]
 STEPS = (1, 2, 4, 8, 16, 32)

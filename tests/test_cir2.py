@@ -79,7 +79,7 @@ def test_the_study_compares_the_drift_flows_as_the_noise_vanishes(command, tmp_p
     assert [(row["epsilon"], row["transport"]) for row in finest] == [
         (epsilon, transport) for epsilon in (1, 0.125, 0) for transport in transports
     ]
-    assert [row["order"] for row in finest] == pytest.approx([3.96] * 9, abs=0.03)
+    assert [row["order"] for row in finest] == pytest.approx([3.95] * 9, abs=0.03)
     assert [row["weighted_error"] for row in finest] == pytest.approx([1.69e-7] * 9, rel=0.02)
     assert matplotlib.image.imread(tmp_path / "convergence.png").std() > 0.05
 

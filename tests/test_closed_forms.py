@@ -111,6 +111,7 @@ def test_error_stays_flat_as_the_diffusion_vanishes():
     assert max(errors) < min(1e-6, 1.2 * min(errors))
 
 
+@pytest.mark.filterwarnings("ignore:the solution is")
 def test_supg_keeps_a_steep_front_from_polluting_the_rest():
     """The front is narrower than a cell, and the error is taken ten cells and more away."""
     front = Known(

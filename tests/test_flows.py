@@ -102,6 +102,7 @@ def test_mfn_matches_a_dense_exponential(discretise, part, dimension):
             assert error <= 1e-8 * np.linalg.norm(start)
 
 
+@pytest.mark.filterwarnings("ignore:the solution is")
 def test_mfn_halves_a_time_that_is_too_long_for_it():
     """A jump crosses 16 cells in one drift stage."""
     sde, mesh = sf.SDE(drift=1.0, diffusion=0.0), box((0, 1, 40))

@@ -85,6 +85,13 @@ def test_a_jump_inside_a_cell_is_named(coefficients, named):
         sf.solve(sde, 1.0, mesh, maturity=1, steps=1, flows="auto")
 
 
+@pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
+def test_a_steep_change_needs_small_cells_even_at_a_face(calculus):
+    sde = sf.SDE(drift=0.0, diffusion=lambda x: 2 + ufl.tanh(300 * x[0]), calculus=calculus)
+    with pytest.warns(sf.AccuracyWarning, match="too fast for the mesh"):
+        sf.solve(sde, 1.0, box((-6, 6, 12)), maturity=1, steps=1, flows="auto")
+
+
 def test_an_oblique_jump_needs_a_mesh_that_follows_it():
     sde = sf.SDE(drift=[0, 0], diffusion=lambda x: [ufl.conditional(x[0] < x[1], 1, 2), 1])
     settings = {"maturity": 0.1, "steps": 1}

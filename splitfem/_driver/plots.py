@@ -26,8 +26,12 @@ def draw(field: Field, axes: Any, level: float | None) -> Any:
         height = (x[2].min() + x[2].max()) / 2 if level is None else level
         distances = np.abs(x[2] - height)
         # The nodes nearest the plane, moved onto it. A box has a full layer of them.
-        near = distances <= np.quantile(distances, len(distances) ** (-1 / 3)) + 1e-12
-        x = np.unique(x[:2, near].round(12), axis=1)
+        near = distances <= np.quantile(distances, len(distances) ** (-1 / 3)) + 1e-12 * np.ptp(
+            x[2]
+        )
+        flat = x[:2, near]
+        rounded = (flat / np.ptp(x[:2], axis=1, keepdims=True)).round(12)
+        x = flat[:, np.unique(rounded, axis=1, return_index=True)[1]]
         x = x[:, _inside(field, _lifted(x, height))]
         if x.shape[1] < 3:
             raise InputError(f"the plane x[2] = {height:g} misses the domain")

@@ -47,7 +47,8 @@ class Survey:
     @cached_property
     def points(self) -> Array:
         """This rank's nodes, and points between them."""
-        inner = self._space.spokes.at([0.0, 0.3, 0.55, 0.85]).reshape(self._space.dimension, -1)
+        shares = (0.55, 0.0, 0.3, 0.85)[: self._space.degree]
+        inner = self._space.spokes.at(shares).reshape(self._space.dimension, -1)
         return np.hstack([self._space.nodes, inner])
 
     def approach(self, time: float) -> Approach:

@@ -6,6 +6,7 @@ cell parts the centre from some corner.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from splitfem._equation.expressions import Expr, axes_of, tabulate
 # A spoke is cut into so many parts, and the part that stands out is cut again, so many times.
 # What is left is a millionth of the spoke.
 _PARTS, _ZOOMS = 16, 5
+
+# Spokes are scanned so many at a time, which bounds the memory.
+_BATCH = 2**16
 
 # A jump this close to a cell's face, as a share of the spoke, lies on the face.
 _ON_FACE = 1e-4
@@ -65,10 +69,10 @@ def roughness(formulas: Iterable[Expr], spokes: Spokes, times: Iterable[float]) 
         ends = spokes.at([0, 1 - _ON_FACE, 1 + _ON_FACE]).reshape(len(spokes.corners), -1, 3)
         centres, corners, beyond = np.moveaxis(ends, -1, 0)
         beyond = np.where((spokes.lower < beyond) & (beyond < spokes.upper), beyond, corners)
-        for time in times:
-            for formula in varying:
-                with np.errstate(all="ignore"):
-                    found |= _scan(formula, time, centres, corners, beyond)
+        batches = [slice(start, start + _BATCH) for start in range(0, ends.shape[1], _BATCH)]
+        for time, formula, batch in product(times, varying, batches):
+            with np.errstate(all="ignore"):
+                found |= _scan(formula, time, *(x[:, batch] for x in (centres, corners, beyond)))
     return found
 
 
@@ -91,8 +95,9 @@ def _scan(formula: Expr, time: float, centres: Array, corners: Array, beyond: Ar
         share * np.maximum(size, share * size.max()) for share in (_LEAST_JUMP, _LEAST_STEP)
     )
     steep = (excess > least_step) & (excess > np.abs(np.diff(along)).sum(axis=1) / 2)
-    # The last part of a spoke may hold a singular boundary, or a step that the face resolves.
-    steep &= np.abs(end - corners).max(axis=0) > np.abs(end - start).max(axis=0) / 2
+    # At the boundary a coefficient may be singular.
+    last = np.abs(end - corners).max(axis=0) < np.abs(end - start).max(axis=0) / 2
+    steep &= ~(last & (beyond == corners).any(axis=0))
     missed = [(start[:, steep], end[:, steep])]
     for _ in range(_ZOOMS - 1):
         kept = excess > least_jump
