@@ -28,10 +28,8 @@ _DEVIATIONS = np.linspace(-3, 2.5, 12)
 _CHECKED = [(maturity, away) for maturity in (0.25, 1.0, 2.0) for away in (-1.5, 0.0, 1.0)]
 _WANTED = 3.0  # Basis points of volatility, as the manual promises.
 # Points in the spot and the variance, and time steps per year at the start and at the end.
-_GRIDS = [
-    (round(50 * each), round(25 * each), round(250 * each), round(25 * each))
-    for each in (1, 1.5, 2, 3, 4, 6, 8)
-]
+# The variance's points matter most, and its logarithm did far better than other coordinates.
+_GRIDS = [tuple(round(each * size) for size in (50, 200, 100, 25)) for each in (1, 1.25, 1.5, 2, 3)]
 
 
 def _total_variance(maturity: Any, log_moneyness: Any) -> Any:
@@ -113,7 +111,7 @@ def _fitted_by_quantlib(grid: tuple[int, ...]) -> tuple[Any, Any, float]:
 def _quantlib_error(grid: tuple[int, ...]) -> float:
     model, leverage, _ = _fitted_by_quantlib(grid)
     scheme = ql.FdmSchemeDesc.ModifiedCraigSneyd()
-    engine = ql.FdHestonVanillaEngine(model, 200, 300, 80, 0, scheme, leverage)
+    engine = ql.FdHestonVanillaEngine(model, 100, 200, 50, 0, scheme, leverage)
     return _repricing_error(lambda terms: engines.value(engines.vanilla(terms), engine))
 
 
