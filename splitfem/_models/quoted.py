@@ -145,11 +145,11 @@ class Quoted:
         return self._between(lambda by: replace(self, rate=shifted(self.rate, by)), change)
 
     def _between(self, moved: Callable[[float], "Quoted"], change: float) -> Local:
-        """Two more fits serve every size of change."""
+        """Two more fits give a slope that serves every size of change, however small."""
         shift = _SHIFT * self.vega_move() / VOLATILITY_MOVE
         below, above = (_fit(moved(side * shift), self).local for side in (-1, 1))
-        share = (1 + change / shift) / 2
-        return lambda t, spot: (1 - share) * below(t, spot) + share * above(t, spot)
+        base, share = self.local(), change / (2 * shift)
+        return lambda t, spot: base(t, spot) + share * (above(t, spot) - below(t, spot))
 
 
 def _rate_of(curve: Curve) -> Any:
