@@ -64,7 +64,9 @@ def _monte_carlo(each: Row, reuse: float) -> tuple[str, Time]:
     paths, started = np.exp((np.log(each.error) - level) / slope), time.process_time()
     _simulated(each.problem, _PATHS[-1], 0)
     seconds = (time.process_time() - started) * paths / _PATHS[-1]
-    return f"Sobol Monte Carlo with {two_digits(paths)} paths", Time(seconds, paths > _PATHS[-1])
+    return f"Sobol Monte Carlo with {two_digits(paths)} paths", Time(
+        seconds, bool(paths > _PATHS[-1])
+    )
 
 
 def _quantlib(name: str, ladders: list[Ladder], each: Row, reuse: float) -> tuple[str, Time]:

@@ -81,6 +81,17 @@ def test_barriers_on_dates_and_in_windows(name, watched):
         check(model, sf.OneTouch(**terms), exotics.one_touch(keys, **terms, accuracy=1e-5), 1e-5)
 
 
+@pytest.mark.parametrize("level", [45, 55, 70])
+def test_a_level_that_is_far_behind_the_spot_when_its_window_opens(level):
+    calm = sf.BlackScholes(spot=100, vol=0.1, rate=0.04)
+    option = sf.Option(**CALL, upper_barrier=level, window_start=0.5, rebate=2)
+    check(calm, option, 2 * math.exp(-0.02), 1e-3)
+    bond = sf.Convertible(
+        face=100, maturity=1, conversion_ratio=100 / level, call_periods=[(0.5, 1, 100)]
+    )
+    check(calm, bond, 1e4 / level, 1e-3)
+
+
 def test_one_touch_has_its_closed_form():
     drift, level = (0.03 - 0.25**2 / 2) / 0.25, math.log(1.2) / 0.25
     root = math.sqrt(drift**2 + 2 * 0.04)

@@ -120,6 +120,8 @@ def make_axis(
     if terrain.corner is not None and number:  # Integrals along the first axis have a kink there.
         walls.append(terrain.corner)
     for x, sign, final in terrain.barriers:
+        if x <= lower if sign > 0 else x >= upper:  # All paths are past it when its window opens.
+            continue
         if lower - 0.5 * (low - lower) < x < upper + 0.5 * (upper - high):
             zones.append(Zone(x, x, min(size / 2, 2 * layer)))
             end = int(sign > 0)
