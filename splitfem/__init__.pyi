@@ -64,6 +64,8 @@ from splitfem._models.stochastic_local_vol import StochasticLocalVol as Stochast
 from splitfem._pricing.price import price as price
 from splitfem._pricing.results import Result as Result
 from splitfem._pricing.results import Results as Results
+from splitfem._pricing.risk import Risk as Risk
+from splitfem._pricing.risk import risk as risk
 from splitfem._pricing.solver import Solver as Solver
 from splitfem._pricing.surface import Surface as Surface
 from splitfem._pricing.surface import surface as surface

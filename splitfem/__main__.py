@@ -12,6 +12,7 @@ _COMMANDS = {
     "implied-vol": "find the volatilities of quoted options",
     "implied-spread": "find the spreads of quoted bonds",
     "calibrate": "fit a model's parameters to quotes",
+    "risk": "sum a book's Greeks and sensitivities, and price it in scenarios",
     "doctor": "report the installed stack and try a tiny solve",
 }
 

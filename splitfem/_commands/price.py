@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from splitfem._commands import price_flags, price_input, resuming, runner
+from splitfem._commands import price_flags, price_input, resuming, runner, sensitivity_table
 from splitfem._commands.price_plots import write_fit_plots, write_plots
 from splitfem._commands.price_table import table
 from splitfem._errors import InputError
@@ -101,6 +101,8 @@ def _report_fits(book: Book, *, strict: bool) -> None:
 
 def _show(book: Book, results: Results, *, json: bool) -> None:
     text = as_json(book, results) if json else table(results)
+    if not json:
+        text = "\n\n".join([text, *sensitivity_table.tables(book.model, results)])
     encoding = sys.stdout.encoding or "utf-8"
     runner.say(text.encode(encoding, "backslashreplace").decode(encoding))
     for result in results:

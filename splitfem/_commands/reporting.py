@@ -56,13 +56,17 @@ def reading_job(
             require_output(flags.output, read[1], "argument --output")
 
 
-def deliver(flags: Namespace, table: str, rows: Rows, **head: Any) -> None:
-    """A full disk must not cost the results, nor a closed pipe the file."""
+def deliver(
+    flags: Namespace, table: str, rows: Rows, *, flat: Rows | None = None, **head: Any
+) -> None:
+    """A full disk must not cost the results, nor a closed pipe the file. A CSV file gets the `flat`
+    rows, if the others will not do."""
     comm = MPI.COMM_WORLD
     try:
         with together(comm):
             if flags.output is not None and comm.rank == 0:
-                write_rows(flags.output, rows, **head)
+                as_csv = flat is not None and flags.output.suffix.lower() == ".csv"
+                write_rows(flags.output, flat or [] if as_csv else rows, **head)
     finally:
         text, encoding = as_json(rows, **head) if flags.json else table, sys.stdout.encoding
         runner.say(text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8"))

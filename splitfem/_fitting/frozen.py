@@ -11,17 +11,23 @@ from splitfem._arrays import Array
 from splitfem._errors import InputError, SolverError
 from splitfem._fitting.unknowns import Unknowns
 from splitfem._pricing.book import Book
+from splitfem._pricing.greeks import PARAMETERS
+from splitfem._pricing.sensitive import SensitiveTask
 from splitfem._pricing.sharing import dealt
 from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
 from splitfem._protocols.dynamics import Model
 from splitfem._protocols.market import Market
 from splitfem._runtime.parallel import together
+from splitfem._sensitivities.directions import Variations
 
 # Of a parameter's scale: far above the noise of the exponentials, and still a good derivative.
 _BUMP = 3e-4
 # The exponentials are this much more accurate than a price needs, for the sake of differences.
 _QUIETER = 30
+# From so many parameters on, a transposed solve is cheaper than a bump of each: in one factor, whose
+# solves cost little more than a parameter's coefficients, and in several.
+_WORTH_TRANSPOSING = 12, 5
 
 
 class Frozen:
@@ -49,7 +55,7 @@ class Frozen:
         """NaN where the model refuses these parameters, or a solve fails."""
         with self._shared(len(self._contracts)) as prices:
             try:
-                prices += self._own_prices(self._unknowns.model(x))
+                prices += self._own_prices(self._unknowns.model(x), list(self._tasks))
             except (InputError, SolverError):
                 prices[:] = np.nan
         return prices
@@ -57,14 +63,28 @@ class Frozen:
     def slopes(self, x: Array, prices: Array) -> Array:
         """As [contract, parameter], given the `prices` there."""
         with self._shared(len(self._contracts), len(x)) as slopes:
-            own = [place for group in self._tasks for place in group]
-            for number, chosen in enumerate(np.eye(len(x), dtype=bool)):
+            transposed = [group for group in self._tasks if self._transposes(group, len(x))]
+            variations = Variations(self._unknowns.model(x), self._unknowns.at(x))
+            for (place,) in transposed:
+                keys = self._contracts[place], [PARAMETERS], self._solver, self._accuracy
+                task = SensitiveTask(variations, *keys, like=self._tasks[place,])
+                rows = task.rough()[:-3, 0]
+                slopes[place] = np.hstack(list(task.sensitivities(rows, 0 * rows)[0].values()))
+            groups = [group for group in self._tasks if group not in transposed]
+            own = [place for group in groups for place in group]
+            for number, chosen in enumerate(np.eye(len(x), dtype=bool) if own else ()):
                 if (bumped := next(self._bumped(x, chosen), None)) is None:
                     label = self._unknowns.labels[number]
                     raise SolverError(f"the model allows no change of `{label}` from {x[number]:g}")
                 model, changes = bumped
-                slopes[own, number] = (self._own_prices(model) - prices)[own] / changes[number]
+                slopes[own, number] = (self._own_prices(model, groups) - prices)[own] / changes[
+                    number
+                ]
         return slopes
+
+    def _transposes(self, group: tuple[int, ...], numbers: int) -> bool:
+        """A strip gets all its prices from one solve, so there a bump is always the cheaper."""
+        return len(group) == 1 and numbers >= _WORTH_TRANSPOSING[self._tasks[group].today.size > 1]
 
     def _bumped(self, x: Array, chosen: Array) -> Iterator[tuple[Model, Array]]:
         """The models, up and down, that exist, with the changes of the parameters."""
@@ -76,9 +96,9 @@ class Frozen:
             except InputError:
                 continue
 
-    def _own_prices(self, model: Model) -> Array:
+    def _own_prices(self, model: Model, groups: Sequence[tuple[int, ...]]) -> Array:
         prices = np.zeros(len(self._contracts))
-        for group, task in zip(self._tasks, self._made(model, list(self._tasks)), strict=True):
+        for group, task in zip(groups, self._made(model, groups), strict=True):
             task.krylov /= _QUIETER
             prices[list(group)] = task.rough()[0]
         return prices

@@ -53,6 +53,7 @@ class Parameter:
     values: Array
     form: Literal["number", "list", "pieces", "curve", "vol_curve", "payments", "quotes"] = "number"
     times: Sequence[float] = ()
+    strikes: Sequence[float] = ()
 
     @property
     def move(self) -> float:
@@ -156,8 +157,8 @@ def _found(name: str, path: Path, value: Any) -> Iterator[Parameter]:
         is_table = isinstance(first, tuple) and isinstance(first[0], float)
         if is_table and name in _TABLES:
             places = [((*path, k, len(row) - 1),) for k, row in enumerate(value)]
-            times, *_, numbers = zip(*value, strict=True)
-            yield Parameter(name, places, np.array(numbers), _TABLES[name], times)
+            times, *strikes, numbers = zip(*value, strict=True)
+            yield Parameter(name, places, np.array(numbers), _TABLES[name], times, *strikes)
         elif is_table and name in _CORRELATIONS:
             for i, j in combinations(range(len(value)), 2):
                 yield Parameter(name, [((*path, i, j), (*path, j, i))], np.array([value[i][j]]))

@@ -46,6 +46,8 @@ class Sweep:
         self._rebated = any(barrier.rebate for barrier in plan.schedule.barriers)
         self._knots, self._periods = np.array(plan.terms.knots), dict[int, Periods]()
         self._varying = self._going("coefficients")
+        if plan.method != "lines" and not any(map(self._may_vary, self._varying)):
+            self._varying = []
         self._jumping = self._going("jumps") if plan.dynamics.jumps is not None else []
         terms = [plan.terms, *(each.plan.terms for each in self._varying)]
         self._pairs = sorted({pair for each in terms for pair in each.pairs})
@@ -77,6 +79,14 @@ class Sweep:
 
     def _going(self, way: str) -> list[Account]:
         return [each for each in self._accounts if each.may_go(way)]
+
+    def _may_vary(self, account: Account) -> bool:
+        """Looking inside an exponential is dear, and a curve of rates has no use for it."""
+        own, base = account.plan.terms, self._plan.terms
+        if not account.learning or own.pairs != base.pairs or own.regimes is None:
+            return True
+        keys = self._grid, Generator(self._grid.lines, base.pairs), self._knots[1:] - 1e-12
+        return bool((base.beside(own, base.pairs).on(*keys) != base.on(*keys)).any())
 
     def _stepped(self, step: KeptStepping, arriving: Array, record: Array) -> None:
         ends = step.time + np.append(np.cumsum(step.durations[:0:-1])[::-1], 0.0)
