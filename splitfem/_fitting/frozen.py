@@ -25,8 +25,8 @@ from splitfem._sensitivities.directions import Variations
 _BUMP = 3e-4
 # The exponentials are this much more accurate than a price needs, for the sake of differences.
 _QUIETER = 30
-# From so many parameters on, a transposed solve is cheaper than a bump of each: in one factor, whose
-# solves cost little more than a parameter's coefficients, and in several.
+# From so many parameters on, a transposed solve is cheaper than a bump of each: in one factor,
+# whose solves cost little more than a parameter's coefficients, and in several.
 _WORTH_TRANSPOSING = 12, 5
 
 

@@ -55,6 +55,10 @@ class Refinement:
         self.limit: str | None = None
         self.unrecorded_seconds = 0.0
         self._moves = np.array([[quantity.move] for quantity in task.quantities])
+        sensitive = any(quantity.parameter for quantity in task.quantities)
+        self._transposed = np.array(
+            [[sensitive and (each.parameter or each.bump is not None)] for each in task.quantities]
+        )
         self._rounding = ROUNDING * task.sizes / self._moves
         self.floor = 0 * self._rounding
         if task.plan is not None:
@@ -203,6 +207,11 @@ class Refinement:
         values, parts, errors = estimate(
             evidence, lambda level: self.rungs[level].values, self.floor
         )
+        if evidence.free_boundary and self._transposed.any():
+            # Their irregular error may be as large as the part that extrapolation removes.
+            coarse, fine = (self.rungs[level].values[:-3] for level in evidence.halvings[-2:])
+            more = (np.abs(fine - coarse) / 3 - parts[-1]).clip(0) * self._transposed
+            parts[-1], errors = parts[-1] + more, errors + more
         allowed = self._tolerances[None]
         if len(values) > 1:
             relative = np.maximum(
