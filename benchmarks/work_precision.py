@@ -21,6 +21,7 @@ import factors
 import leverage
 import processes
 import QuantLib as ql
+import quotes
 from curves import Curve, Run, Time, draw, stored_time
 from own_times import RELEASE, seconds_in_release, timed_price
 from peer_problems import PROBLEMS
@@ -72,6 +73,7 @@ OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
     "leverage": lambda flags: leverage.report(flags.reuse),
     **{name: lambda flags, name=name: exotics.report(name, flags.reuse) for name in exotics.ROWS},
     "smooth-greeks": lambda _: exotics.smooth_greeks(),
+    **{name: lambda _, report=report: report() for name, report in quotes.ROWS.items()},
     "one-contract": lambda _: processes.one_contract(),
     "book": lambda flags: processes.book(flags.book_size),
     "own-sdes": lambda _: factors.own_sdes(),
