@@ -77,6 +77,20 @@ class Corridor:
         )
 
 
+class Waking:
+    """A put that pays a little while it waits for any asset to rise to its level."""
+
+    def schedule(self, today):
+        return sf.Schedule(
+            maturity=1,
+            payoff=lambda market: [0 * market.spots[0], np.maximum(110 - market.spots[0], 0)],
+            income=lambda market: 1.0,
+            barriers=[sf.Barrier(upper=[125, 120, 130], states=[0], becomes=[1])],
+            states=2,
+            size=100,
+        )
+
+
 class Note:
     """Its values jump across the later axes, alone and at corners."""
 
@@ -106,6 +120,7 @@ CASES = {
     "bermudan": ("lines", hybrid(), [put(exercise=[0.4, 0.7])], []),
     "strip": ("lines", Paying(), [put(strike=strike) for strike in (90, 100, 110)], ["delta"]),
     "creases": ("lines", hybrid(), [Note()], []),
+    "waking": ("lines", sf.BlackScholes(**THREE), [Waking()], []),
     "corridor": ("lines", sf.BlackScholes(**THREE), [Corridor()], []),
     "four": ("lines", sf.BlackScholes(**FOUR), [put(underlying="min", exercise="american")], []),
     "tensor": ("tensor", sf.BlackScholes(**THREE), [put(underlying="min")], ["delta", "gamma"]),
