@@ -100,18 +100,19 @@ def test_levels_are_reused_only_by_the_code_that_computed_them(command, stopped,
 
 
 MARCHES = {
-    "exercise dates": "exercise = [0.2, 0.4, 0.6, 0.8, 1]",
-    "time steps": 'exercise = "american"',
+    "exercise dates": ("exercise = [0.2, 0.4, 0.6, 0.8, 1]", "delta", 0),
+    "time steps": ('exercise = "american"', "vega", 0),
+    "a transposed solve": ("exercise = [0.2, 0.4, 0.6, 0.8, 1]", "vega", 2),
 }
 DIVIDENDS = "cash_dividends = [[0.3, 1], [0.7, 1]]"
 
 
-@pytest.mark.parametrize("keys", MARCHES.values(), ids=MARCHES)
-def test_sigterm_stops_after_the_step_and_no_step_is_taken_twice(command, monkeypatch, keys):
-    """The stop comes in the second of the three solves that a level takes for a vega."""
+@pytest.mark.parametrize(("keys", "greek", "repeated"), MARCHES.values(), ids=MARCHES)
+def test_sigterm_stops_after_the_step_and_resumes(command, monkeypatch, keys, greek, repeated):
+    """The stop comes two steps into the second solve. A transposed one needs its whole past."""
     job = f"""model = {{kind = "black_scholes", spot = 100, vol = 0.2, rate = 0.05, {DIVIDENDS}}}
     contracts = [{{kind = "option", type = "put", strike = 100, maturity = 1, {keys}}}]"""
-    flags, steps, stop = ["--greeks", "vega", "--tolerance", 0.01], [], None
+    flags, steps, stop = ["--greeks", greek, "--tolerance", 0.01], [], None
     after_step = journal_marches.SavedMarches.after_step
 
     def traced(marches, done, values):
@@ -129,7 +130,7 @@ def test_sigterm_stops_after_the_step_and_no_step_is_taken_twice(command, monkey
         command(*flags, "--checkpoint", "saved", job=job)
     assert steps == expected[:stop]
     (resumed,) = command(*flags, "--checkpoint", "saved", "--resume", job=job)[1]
-    assert steps == expected
+    assert steps == expected[:stop] + expected[stop - repeated :]
     assert resumed["price"] == pytest.approx(whole["price"], abs=1e-6)
     assert resumed["greeks"] == pytest.approx(whole["greeks"], abs=1e-3)
     assert not list(Path("saved").glob("*.npz"))

@@ -15,7 +15,6 @@ from splitfem._engine.exponential import CondensedFlow
 from splitfem._engine.grid import Grid
 from splitfem._engine.march import Step, march
 from splitfem._engine.stepping import Stepping
-from splitfem._kernels.compiled import Generator
 from splitfem._models.black_scholes import BlackScholes
 from splitfem._plan.level import Level
 from splitfem._plan.periods import FlowMaker
@@ -84,7 +83,7 @@ class Batch(Task):
                 else:
                     yield step
 
-        return march(plan.payoff(grid), steps(), **hooks(grid))
+        return march(plan.last_values(grid), steps(), **hooks(grid))
 
 
 class _Retiring(Refinement):
@@ -163,11 +162,12 @@ class _EachFlow:
         states: Sequence[int],
         shares: Array,
         grid: Grid,
-        generator: Generator,
+        pairs: Sequence[tuple[int, int]],
         rows: Array,
         tolerance: float,
         size: float,
     ) -> None:
+        generator = grid.generator(pairs)
         self._flows = {
             state: CondensedFlow(grid, generator, own, tolerance, size)
             for state, own in zip(states, _rescaled(rows, shares), strict=True)

@@ -113,6 +113,12 @@ class Plan:
             raise InputError(f"the payoff is not finite at {where}")
         return values
 
+    def last_values(self, grid: Grid) -> Array:
+        """The payoff as values[state, node]."""
+        values = np.empty((self.schedule.states, *grid.shape))
+        values[:] = self.payoff(grid)
+        return values.reshape(len(values), -1)
+
     def steps(
         self,
         grid: Grid,
@@ -148,9 +154,7 @@ class Plan:
         self, grid: Grid, level: Level, flows: FlowMaker | None = None, **hooks: Any
     ) -> Array:
         """Today's values[state, node]. The hooks are those of `march`."""
-        values = np.empty((self.schedule.states, *grid.shape))
-        values[:] = self.payoff(grid)
-        return march(values.reshape(len(values), -1), self.steps(grid, level, flows), **hooks)
+        return march(self.last_values(grid), self.steps(grid, level, flows), **hooks)
 
     def solve_transposed(
         self,

@@ -34,9 +34,7 @@ def boundaries(task: Task, level: Level) -> dict[str, Array]:
         return {}
     grid = plan.grid(level)
     line, dates = _Line(task, plan, grid), {date.time: date for date in plan.dates}
-    values = np.empty((plan.schedule.states, *grid.shape))
-    values[:] = plan.payoff(grid)
-    values = values.reshape(len(values), -1)
+    values = plan.last_values(grid)
     for step in plan.steps(grid, level, singly=True):
         if isinstance(step, Update):
             found["dates"] += line.decisions(dates[step.time], values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from splitfem._arrays import Array
 from splitfem._engine.grid import Grid
+from splitfem._engine.march import march
 from splitfem._errors import InputError, SolverError
 from splitfem._models.model import BuiltInModel
 from splitfem._plan.dates import exercised, rights_at
@@ -155,7 +156,7 @@ class Task:
         """A batch of implied volatilities overrides this."""
         if self.strip:
             return _transposed(plan, grid, level, hooks)
-        return plan.solve(grid, level, flows, **hooks(grid))
+        return march(plan.last_values(grid), plan.steps(grid, level, flows), **hooks(grid))
 
     def _measure(
         self,
