@@ -234,6 +234,15 @@ def test_work_stays_as_the_noise_vanishes(vol, carry):
     assert result.discretisation["unknowns"] < 500
 
 
+@pytest.mark.parametrize("vol", [1e-8, 0])
+def test_without_noise_a_rebate_is_paid_when_the_forward_arrives(vol):
+    model = sf.BlackScholes(spot=100, vol=vol, rate=0.05, dividend_yield=0.02)
+    call = sf.Option(type="call", strike=99, maturity=1, upper_barrier=102, rebate=4)
+    result = sf.price(model, call, tolerance=1e-6)
+    assert result.converged
+    assert result.price == pytest.approx(4 * 1.02 ** (-0.05 / 0.03), abs=1e-6)
+
+
 @pytest.mark.parametrize("exercise", ["european", "american"])
 def test_a_table_of_volatilities_against_finite_differences(exercise):
     spots, vols = [60, 90, 110, 150], np.array([[0.4, 0.25, 0.18, 0.2], [0.3, 0.23, 0.2, 0.25]])

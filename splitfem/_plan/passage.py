@@ -105,6 +105,19 @@ def resting(scale: Scale, windows: Sequence[Window], maturity: float) -> Scale:
     return replace(scale, speed=Curve(Pieces(times=times, values=speeds)))
 
 
+def damping(barriers: Sequence[Barrier], t: Array) -> Array:
+    """A variance for the passages of a spot without noise, whose front would otherwise ring.
+
+    It is too small to let a path miss the barrier, and leaves the mean time of the hit as it is.
+    """
+    variance = np.zeros(t.shape)
+    for each in barriers:
+        if each.start < each.end:
+            rate = (LEAST_DEVIATION / 2) ** 2 / (each.end - each.start)
+            variance += rate * ((each.start < t) & (t < each.end))
+    return variance
+
+
 def watched_in_passing(barrier: Barrier, scale: Scale, reach: Reach) -> list[Barrier]:
     """A barrier of one asset as those of its levels that paths reach, each while they do."""
     parts = []

@@ -15,6 +15,8 @@ from splitfem._kernels.compiled import Generator
 from splitfem._market.pieces import breakpoints
 from splitfem._plan.chart import Chart
 from splitfem._plan.layout import Layout
+from splitfem._plan.passage import damping
+from splitfem._plan.reach import LEAST_DEVIATION
 from splitfem._protocols.dynamics import Dynamics
 
 # Shares of each piece of time, and of each axis, at which the coefficients are compared. No period
@@ -137,6 +139,8 @@ class Terms:
         d = len(drift)
         entries: list[Any] = [rate, *drift, *(covariance[i][i] for i in range(d))]
         entries += [covariance[i][j] for i, j in self.pairs]
+        if self._layout.rests and self._layout.deviations[0] <= LEAST_DEVIATION:
+            entries[1 + d] = entries[1 + d] + damping(self._layout.barriers, t)
         timed = any(np.ndim(entry) > d for entry in entries if not isinstance(entry, float))
         rows = np.empty((len(t) if timed else 1, len(entries), *shape))
         for place, entry in enumerate(entries):
