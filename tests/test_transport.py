@@ -84,7 +84,7 @@ def test_dense_factors_equal_the_matrix_free_products(monkeypatch):
 @pytest.mark.parametrize(
     ("problem", "transport", "method"),
     [
-        (ornstein_uhlenbeck, "dg", "mfn"),
+        (lambda: ornstein_uhlenbeck(box((-2, 2, 12), (-2, 2, 12))), "dg", "auto"),
         (three_factors, "dg", "auto"),
         (killed, "dg", "auto"),
         (killed, "characteristics", "mfn"),
