@@ -19,7 +19,7 @@ from report import measured, timed_afresh
 import splitfem as sf
 
 RELEASE = "16b0d23"
-_NO_HURRY = 3600.0  # Seconds: so that a slow release converges, and is not cut short.
+_NO_HURRY = 1e6  # Seconds: so that a slow release converges, and is not cut short.
 
 
 def timed_price(problem: Problem, **solver: Any) -> tuple[Any, float]:
@@ -55,7 +55,9 @@ def seconds_in_release(problem: Problem, tolerance: float) -> float:
         tar.extractall(folder, filter="data")
         solver = {"tolerance": tolerance, "max_seconds": _NO_HURRY}
         run = in_a_process(problem, env={"PYTHONPATH": folder}, **solver)
-    assert run["converged"] and Path(run["package"]).is_relative_to(folder)
+    assert Path(run["package"]).is_relative_to(folder)
+    if not run["converged"]:
+        sys.exit(f"release {RELEASE} did not converge on {problem}: {run['message']}")
     return run["seconds"]
 
 
@@ -70,7 +72,16 @@ def _main() -> None:
         seconds = result.seconds
     if MPI.COMM_WORLD.rank == 0:
         outcome = {"price": result.price, "converged": result.converged, "seconds": seconds}
-        print(json.dumps({**result.discretisation, **outcome, "package": sf.__file__}))
+        print(
+            json.dumps(
+                {
+                    **result.discretisation,
+                    **outcome,
+                    "message": result.message,
+                    "package": sf.__file__,
+                }
+            )
+        )
 
 
 if __name__ == "__main__":
