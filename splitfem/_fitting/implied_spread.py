@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import overload
+from typing import Any, overload
 
 from mpi4py import MPI
 
@@ -40,7 +40,7 @@ class ImpliedSpread:
     """
 
     id: str | None
-    spread: float | None = None
+    spread: float | Any = None  # Any stands for None, as in Result.
     error_estimate: float | None = None
     converged: bool = False
     quote: float | None = None

@@ -48,7 +48,7 @@ class ImpliedVol:
     """
 
     id: str | None
-    implied_vol: float | None = None
+    implied_vol: float | Any = None  # Any stands for None, as in Result.
     error_estimate: float | None = None
     converged: bool = False
     quote: float | None = None

@@ -85,11 +85,9 @@ class SDEModel(BuiltInModel):
     drift: Annotated[Quantity | Sequence[Quantity], _NESTED] = Field(
         description="One entry for each variable."
     )
-    diffusion: Annotated[Quantity | Sequence[Quantity] | Sequence[Sequence[Quantity]], _NESTED] = (
-        Field(
-            description="One entry for each variable, each with its own motion; or a row for each "
-            "variable with an entry for each motion."
-        )
+    diffusion: Annotated[Quantity | Sequence[Quantity | Sequence[Quantity]], _NESTED] = Field(
+        description="One entry for each variable, each with its own motion; or a row for each "
+        "variable with an entry for each motion."
     )
     correlation: Correlations | None = Field(
         default=None, description="Of the motions: a matrix, or one number for every pair."
