@@ -25,6 +25,7 @@ import splitfem as sf
 
 _PATHS, _SCRAMBLINGS = 2 ** np.arange(11, 18, 2), 12
 _STEPS_PER_OBSERVATION = 4
+_FURTHER = 5
 
 
 class Row(NamedTuple):
@@ -64,14 +65,14 @@ def _monte_carlo(each: Row, reuse: float) -> tuple[str, Time]:
     paths, started = np.exp((np.log(each.error) - level) / slope), time.process_time()
     _simulated(each.problem, _PATHS[-1], 0)
     seconds = (time.process_time() - started) * paths / _PATHS[-1]
-    return f"Sobol Monte Carlo with {two_digits(paths)} paths", Time(
-        seconds, bool(paths > _PATHS[-1])
-    )
+    name = f"Sobol Monte Carlo ({two_digits(paths)} paths; {two_digits(3 ** (-1 / slope))} times"
+    return f"{name} as many for three deviations)", Time(seconds, bool(paths > _PATHS[-1]))
 
 
 def _quantlib(name: str, ladders: list[Ladder], each: Row, reuse: float) -> tuple[str, Time]:
     exact = _exact(each)
-    choice = choose(ladders, each.problem, exact, each.error, each.error)
+    # A tree's error oscillates, so it must stay within the error on the way to a much smaller one.
+    choice = choose(ladders, each.problem, exact, each.error, each.error / _FURTHER)
     name += " with Richardson" * choice.ladder.richardson
     if choice.rung is None:
         return name, choice.time

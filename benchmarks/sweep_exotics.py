@@ -125,6 +125,9 @@ def _asian_terms(draw: Draw, vol: float) -> Keys:
 def _asian(models: Models, draw: Draw) -> Case:
     model, keys = models(draw)
     terms = _asian_terms(draw, 0.3)
+    if "jumps" in model.keys:  # The reference needs a fine mesh over all that jumps reach.
+        terms["maturity"] = maturity = draw.between(1, 3)
+        terms["fixings"] = np.linspace(0, maturity, draw.pick(2, 5, 13))[1:]
     exact = keys and exactly(averages.asian, averages.by_recursion, **keys, **terms)
     return Case(model, Recipe("Asian", **terms), 100.0, exact)
 

@@ -211,7 +211,7 @@ def test_asian(fixings):
             CARRY | {"vol": 25},
         ),
     ]:
-        check(model, sf.Asian(**terms), averages.asian(law, **terms, **keys, most=32), 5e-4)
+        check(model, sf.Asian(**terms), averages.asian(law, **terms, **keys), 5e-4)
 
 
 def test_asian_has_linetskys_price():

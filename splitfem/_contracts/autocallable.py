@@ -121,11 +121,13 @@ class Autocallable(BuiltInContract):
         initial, coupon = self._initial(today), self.coupon * self.notional
         watched = self.knock_in == "continuous" and self.knock_in_level > 0 and not self.knocked_in
         notes, remembers = 1 + watched, self.memory and coupon > 0
+        # Otherwise a P of 1 is no kink, and looking for it would cost time.
+        may_recover = watched or self.knocked_in or self.knock_in_level > 1
 
         def payoff(market: Market) -> Any:
             spots = market.spots
             worst = reduce(np.minimum, [s / start for s, start in zip(spots, initial, strict=True)])
-            at_risk = self.notional * np.minimum(worst, 1.0)
+            at_risk = self.notional * (np.minimum(worst, 1.0) if may_recover else worst)
             safe = _reach(spots, initial, self.knock_in_level)
             note = at_risk if self.knocked_in else np.where(safe, self.notional, at_risk)
             return [note, *[at_risk] * watched, *[0.0] * remembers]

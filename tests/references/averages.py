@@ -7,14 +7,12 @@ from .estimate import extrapolated
 from .lines import gauss_panels, lognormal, spread_of
 
 
-def asian(
-    put, *, type, strike, maturity, fixings, spot, rate, dividend_yield=0.0, most=64, **model
-):
-    """`put` is one of the laws below. A continuous mean is the limit of up to `most` fixings."""
+def asian(put, *, type, strike, maturity, fixings, spot, rate, dividend_yield=0.0, **model):
+    """`put` is one of the laws below. A continuous mean is the limit of fixings at midpoints."""
     if isinstance(fixings, str):
         terms = {"type": type, "strike": strike, "maturity": maturity, "spot": spot, "rate": rate}
         terms |= {"dividend_yield": dividend_yield, **model}
-        midpoints = ((np.arange(n) + 0.5) * maturity / n for n in most >> np.arange(5)[::-1])
+        midpoints = ((np.arange(n) + 0.5) * maturity / n for n in (2, 4, 8, 16, 32))
         return extrapolated([asian(put, fixings=times, **terms) for times in midpoints])
     times, growth = np.asarray(fixings), rate - dividend_yield
     forward = spot * np.exp(growth * times).mean()
