@@ -88,8 +88,8 @@ class Stepping:
         if fed is not None:
             for step in reversed(range(len(self.durations))):
                 one = slice(step, step + 1)
-                keys = (None if each is None else each[one] for each in (path, record))
-                duals = Stepping.retreat(self._only(step), duals + fed[step], *keys)
+                after, kept = (None if each is None else each[one] for each in (path, record))
+                duals = Stepping.retreat(self._only(step), duals + fed[step], after, kept)
             return duals
         if self.obstacles is None:
             keys = self.coefficients, self.durations, self.intensities

@@ -105,7 +105,7 @@ class Watched:
                 # Beyond the barrier duals pile up, so a step's share is the rise of the pile.
                 piles = record[:, 0] / step.durations[:, None, None] * watch.beyond
                 shares = -np.diff(piles, axis=0, append=0 * piles[:1])
-                np.add.at(fed, (slice(None), watch.becomes), shares)
+                np.add.at(fed.swapaxes(0, 1), watch.becomes, shares.swapaxes(0, 1))
                 np.add.at(result, watch.becomes, own * watch.beyond - piles[0])
             result[watch.states] += own if watch.beyond is None else own * ~watch.beyond
         return result

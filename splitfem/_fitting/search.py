@@ -96,11 +96,12 @@ class Search:
         """The best parameters within the meshes' reach, and their corrected prices."""
         unknowns, targets, start = self._unknowns, self._targets, self.x
         scales, unit = unknowns.scales(start), self._misfit(rough + corrections) or 1.0
-        known = {start.tobytes(): rough}
+        known, logs = {start.tobytes(): rough}, unknowns.multiplicative(start)
 
         # SciPy sizes its first step by its variables, so these are 1 at the start.
         def parameters(scaled: Array) -> Array:
-            x = (start + scales * (scaled - 1)).clip(unknowns.lower, unknowns.upper)
+            x = np.where(logs, start * np.exp(scaled - 1), start + scales * (scaled - 1))
+            x = x.clip(unknowns.lower, unknowns.upper)
             self._comm.Bcast(x)  # Rounding must not lead the ranks apart.
             return x
 
@@ -117,10 +118,11 @@ class Search:
             if (np.abs(x - self._sloped_at) > _SAME_SLOPES * scales).any():
                 self.slopes, self._sloped_at = frozen.slopes(x, prices(x)), x
                 self._progress(x, self._misfit(prices(x) + corrections) / np.sqrt(len(rough)))
-            return targets.weights[:, None] * self.slopes * scales / unit
+            return targets.weights[:, None] * self.slopes * np.where(logs, x, scales) / unit
 
         way = (1.0 if close else _TOWARD_A_BOUND) / scales
-        lower, upper = (1 + way * (end - start) for end in (unknowns.lower, unknowns.upper))
+        ends = (1 + way * (end - start) for end in (unknowns.lower, unknowns.upper))
+        lower, upper = (np.where(logs, 1 + np.log(end.clip(1e-300)), end) for end in ends)
         found = least_squares(
             residuals,
             np.ones(len(start)),

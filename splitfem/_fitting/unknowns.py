@@ -17,6 +17,8 @@ from splitfem._spec import suggestion
 _MOVES_PER_SCALE = 20
 # The model's own limits are sought this many scales away, and to this many halvings of that.
 _FAR, _HALVINGS = 1e4, 40
+# A number that cannot grow by this factor is a share or an exponent.
+_ROOM = 5.0
 
 type Bounds = Mapping[str, Sequence[float | None]]
 
@@ -55,6 +57,13 @@ class Unknowns:
         """They follow the values, but not all the way to zero."""
         moves = np.concatenate([[each.move] * len(each.values) for each in self.at(x)])
         return np.maximum(_MOVES_PER_SCALE * moves, self._least_scales)
+
+    def multiplicative(self, x: Array) -> Array:
+        """Which are searched in their logarithms: single positive numbers with room to grow. Their
+        products are what prices feel, so the valleys of the search are straighter there."""
+        single = np.concatenate([[len(p.values) == 1] * len(p.values) for p in self.parameters])
+        own_scale = np.isclose(self.scales(x), x, rtol=1e-9, atol=0)
+        return single & own_scale & (self.lower >= 0) & (self.upper > _ROOM * x)
 
     def by_name(self, x: Array) -> dict[str, float | tuple[float, ...]]:
         return by_name(self.parameters, x.tolist())

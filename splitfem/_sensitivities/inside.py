@@ -36,7 +36,7 @@ def pairs(
     """
     scale = np.abs(values[0]).max(axis=0)[None]
     for state in np.flatnonzero(duals[0].any(axis=1) & values[0].any(axis=1)):
-        own = [(before[state], after[state]) for before, after in (values, duals)]
+        own = (values[0][state], values[1][state]), (duals[0][state], duals[1][state])
         found = _in_spaces(flow, *own, scale, stops) if isinstance(flow, CondensedFlow) else None
         for piece, left, right in found or _by_quadrature(flow, *own, scale, stops, points):
             yield piece, left[:, None], right[:, None]

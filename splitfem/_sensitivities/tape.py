@@ -104,7 +104,7 @@ class Entry(NamedTuple):
 
 
 class _Checkpoint(NamedTuple):
-    count: int
+    done: int
     place: Place
     values: Array
 
@@ -150,16 +150,16 @@ class Tape:
     def _forward(self, start: _Checkpoint, end: int | None) -> tuple[Array, Iterator[Entry]]:
         """Take the steps up to the count `end`. Returns the values, and the steps in reverse."""
         kept: deque[tuple[Entry, float]] = deque()
-        checkpoints, stride, count = [start], 1, start.count
+        checkpoints, stride, count = [start], 1, start.done
         most = max(self._memory / start.values.nbytes, _FEWEST_CHECKPOINTS)
         values, held = start.values.copy(), 0.0
-        for place, step, size in islice(self._steps(start.place), end and end - start.count):
+        for place, step, size in islice(self._steps(start.place), end and end - start.done):
             kept.append((Entry(place, step, values.copy()), size + values.nbytes))
             held += kept[-1][1]
             values = march(values, [step], after_step=self._report)
             while held > self._memory and len(kept) > 1:
                 held, count = held - kept.popleft()[1], count + 1
-                if (count - start.count) % stride == 0:
+                if (count - start.done) % stride == 0:
                     checkpoints.append(_Checkpoint(count, kept[0][0].place, kept[0][0].later))
                 if len(checkpoints) > most:
                     checkpoints, stride = checkpoints[::2], 2 * stride
@@ -171,9 +171,9 @@ class Tape:
         while kept:
             yield kept.pop()[0]
         while checkpoints:
-            if (start := checkpoints.pop()).count < end:
+            if (start := checkpoints.pop()).done < end:
                 yield from self._forward(start, end)[1]
-            end = start.count
+            end = start.done
 
     def _steps(self, first: Place) -> Iterator[tuple[Place, LinearisedStep, float]]:
         """Each with about the bytes that it holds."""
