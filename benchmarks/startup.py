@@ -1,4 +1,4 @@
-"""The CPU seconds of whole processes: one price, and the start of Cython's and Numba's kernels."""
+"""The CPU seconds of whole processes: the start of Cython's kernels, and of Numba's."""
 
 import os
 import resource
@@ -9,7 +9,6 @@ from pathlib import Path
 
 from report import hardware, heading, row, two_digits
 
-JOB = Path(__file__).parents[1] / "examples" / "jobs" / "american_put.toml"
 RUNS = 5
 
 # A small part of what the kernels do: one band solve, and one product through BLAS.
@@ -63,7 +62,6 @@ def main() -> None:
             ),
             "call two small Numba kernels, the first time": cpu_seconds(script, runs=1),
             "the same, from Numba's cache": cpu_seconds(script),
-            "`splitfem price` for one American put": cpu_seconds("-m", "splitfem", "price", JOB),
         }
     for name, spent in seconds.items():
         row(name, two_digits(spent))
