@@ -28,9 +28,10 @@ SECTIONS = {
     "Contracts": ["_contracts"],
     "Market data and files": ["_market", "_files"],
     "Fitting": ["_fitting"],
-    "Your own model or contract": ["_protocols"],
+    "Your own model or contract": ["_protocols", "_expressions", "_tables"],
     "The general solver": ["_driver", "_equation", "_meshes", "_time"],
     "Errors": ["_errors"],
+    "Other": [],
 }
 
 
@@ -46,7 +47,7 @@ def navigation(index: str) -> str:
 
 def section_of(name: str) -> int:
     package = getattr(splitfem, name).__module__.split(".")[1]
-    return [package in packages for packages in SECTIONS.values()].index(True)
+    return [package in packages or not packages for packages in SECTIONS.values()].index(True)
 
 
 def reference() -> str:
