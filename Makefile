@@ -2,7 +2,8 @@
 BIN := .venv/bin
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)
 RANKS ?= $(if $(filter 1,$(CORES)),1,2)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# Python compiles the modules that it imports, which are few among those installed.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 INSTALLED_FROM := pyproject.toml constraints.txt setup.py \
 	$(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
 
@@ -24,7 +25,7 @@ bench: .venv/installed-dev
 	$(BIN)/python benchmarks/splitting.py $(ARGS)
 	$(BIN)/python benchmarks/scaling.py
 
-docs: .venv/installed-dev
+docs: .venv/installed-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning $(ARGS) docs build/docs
 	@echo 'The manual is in build/docs/index.html'
 
@@ -32,11 +33,15 @@ docs: .venv/installed-dev
 $(BIN)/pip:
 	python="$$(PYTHON="$(PYTHON)" sh scripts/find-python)" && "$$python" -m venv .venv
 
-# Each install compiles the kernels, so neither of these two runs the other.
+# Each install compiles the kernels, so none of these runs another.
 .venv/installed: $(INSTALLED_FROM) | $(BIN)/pip
 	$(INSTALL) -e .
 	touch $@
 
 .venv/installed-dev: $(INSTALLED_FROM) | $(BIN)/pip
-	$(INSTALL) -e '.[dev,docs]'
+	$(INSTALL) -e '.[dev]'
+	touch $@ .venv/installed
+
+.venv/installed-docs: $(INSTALLED_FROM) | $(BIN)/pip
+	$(INSTALL) -e '.[docs]'
 	touch $@ .venv/installed

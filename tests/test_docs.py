@@ -75,6 +75,7 @@ def test_the_index_lists_every_page():
 
 @pytest.mark.slow
 def test_the_site_builds_and_has_every_public_name(python, tmp_path):
+    pytest.importorskip("sphinx", reason="`make docs` installs it")
     run = python("-m", "sphinx", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)
     assert run.returncode == 0, run.stderr
     reference = (tmp_path / "reference.html").read_text()
