@@ -28,7 +28,7 @@ SECTIONS = {
     "Contracts": ["_contracts"],
     "Market data and files": ["_market", "_files"],
     "Fitting": ["_fitting"],
-    "Your own model or contract": ["_protocols", "_expressions", "_tables"],
+    "Your own model or contract": ["_protocols", "_tables"],
     "The general solver": ["_driver", "_equation", "_meshes", "_time"],
     "Errors": ["_errors"],
     "Other": [],
