@@ -2,10 +2,12 @@
 BIN := .venv/bin
 CORES := $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || echo 1)
 RANKS ?= $(if $(filter 1,$(CORES)),1,2)
-# Python compiles the modules that it imports, which are few among those installed.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 INSTALLED_FROM := pyproject.toml constraints.txt setup.py \
 	$(wildcard splitfem/_kernels/*.pxi splitfem/_kernels/*.pyx)
+
+# Where Python may not write bytecode, each of the tests' processes would compile the sources anew.
+BYTECODE := $(BIN)/python -m compileall -q splitfem forms tests benchmarks
 
 .PHONY: cir2 test lint bench docs
 
@@ -13,6 +15,7 @@ cir2: .venv/installed
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m splitfem.cir2 $(ARGS)
 
 test: .venv/installed-dev
+	$(BYTECODE)
 	$(BIN)/python -m pytest -n $(RANKS) $(ARGS)
 
 lint: .venv/installed-dev
@@ -21,6 +24,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-dev
+	$(BYTECODE)
 	$(BIN)/python benchmarks/work_precision.py $(ARGS)
 	$(BIN)/python benchmarks/splitting.py $(ARGS)
 	$(BIN)/python benchmarks/scaling.py
