@@ -231,6 +231,7 @@ def test_transposed_steps_are_the_derivative_of_the_steps(case):
         ({"greeks": "parameters.voll"}, "did you mean `vol`"),
         ({"greeks": "delta.spot"}, "only `parameters` takes a key"),
         ({"greeks": "parameters", "solver": sf.Solver(scheme="strang")}, "splitting scheme"),
+        ({"greeks": "parameters", "solver": sf.Solver(flows="mfn")}, "with MFN"),
     ],
 )
 def test_bad_requests(keys, message):

@@ -15,7 +15,7 @@ from splitfem._contracts.contract import BuiltInContract
 from splitfem._errors import InputError, Interrupted, SolverError, SplitfemError, StackError
 from splitfem._pricing.climb import climb
 from splitfem._pricing.endings import end_probabilities
-from splitfem._pricing.greeks import Quantity, is_parameter, wanted_parameters
+from splitfem._pricing.greeks import Quantity, is_parameter, transposes, wanted_parameters
 from splitfem._pricing.recorder import Recorder
 from splitfem._pricing.refinement import Refinement
 from splitfem._pricing.results import Result, Results
@@ -30,7 +30,6 @@ from splitfem._runtime.memory import reuse_freed_memory
 from splitfem._runtime.parallel import together
 from splitfem._runtime.threads import single_threaded
 from splitfem._sensitivities.directions import Variations
-from splitfem._time.schemes import UNSPLIT
 
 DEFAULT_ACCURACY = 1e-5
 
@@ -119,8 +118,7 @@ class Book:
         """If a transposed solve is to give derivatives. PETSc's flows and the splitting schemes
         leave vega and rho to bumps."""
         parameters = wanted_parameters(self.model, self.greeks, self.solver)
-        plain = self.solver.scheme in (None, UNSPLIT) and not self.solver._wants_petsc
-        if parameters or (plain and not {"vega", "rho"}.isdisjoint(self.greeks)):
+        if parameters or (transposes(self.solver) and not {"vega", "rho"}.isdisjoint(self.greeks)):
             return Variations(self.model, parameters)
         return None
 

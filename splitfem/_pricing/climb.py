@@ -18,6 +18,7 @@ from splitfem._pricing.budget import Demand
 from splitfem._pricing.division import Crew, divide
 from splitfem._pricing.recorder import Recorder, Rung, Saving
 from splitfem._pricing.refinement import Refinement
+from splitfem._pricing.sensitive import SensitiveTask
 from splitfem._pricing.task import Task
 from splitfem._runtime.parallel import shared_resources
 from splitfem._runtime.stack import require_petsc
@@ -113,8 +114,8 @@ def _hooks(deadline: float, saving: Saving, team: MPI.Comm) -> Callable[[Grid], 
 
 def _on_petsc(refinement: Refinement, demand: Demand, comm: MPI.Comm) -> bool:
     """Distributed matrices are slower per core, so they serve only where one rank cannot."""
-    solver = refinement.task.solver
-    if demand.method != "condensed" or refinement.task.strip:
+    task, solver = refinement.task, refinement.task.solver
+    if demand.method != "condensed" or task.strip or isinstance(task, SensitiveTask):
         return False
     relieved = demand.gigabytes() > solver.max_memory >= demand.gigabytes(petsc=True) / comm.size
     return solver._wants_petsc or (solver.flows == "auto" and relieved)

@@ -60,11 +60,16 @@ def is_parameter(greek: str) -> bool:
     return greek.partition(".")[0] == PARAMETERS
 
 
+def transposes(solver: Solver) -> bool:
+    """Whether its steps give derivatives when they run transposed."""
+    return solver.scheme in (None, UNSPLIT) and not solver._wants_petsc
+
+
 def wanted_parameters(model: Model, greeks: Sequence[str], solver: Solver) -> list[Parameter]:
     if not (asked := list(filter(is_parameter, greeks))):
         return []
-    if solver.scheme not in (None, UNSPLIT):
-        raise InputError(f"`{PARAMETERS}` cannot be combined with a splitting scheme")
+    if not transposes(solver):
+        raise InputError(f"`{PARAMETERS}` cannot be combined with a splitting scheme or with MFN")
     if PARAMETERS in asked:
         return parameters_of(model)
     return named(model, [each.partition(".")[2] for each in asked])
