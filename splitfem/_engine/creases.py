@@ -6,7 +6,7 @@ rays have a kink of their own. So the later axes get a cut quadrature too, as in
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -19,6 +19,14 @@ from splitfem._kernels.compiled import Line, cut_cells, find_roots, gather, scat
 
 # Roots that differ by less than this share on neighbouring rays belong to one and the same kink.
 _SAME_ROOT = 1e-7
+
+
+class Crossings(NamedTuple):
+    """The switches' roots along the first axis. `matter` says where the values jump or bend."""
+
+    places: Array
+    roots: Array
+    matter: Callable[[], Array]
 
 
 class Bundle(NamedTuple):
@@ -86,9 +94,8 @@ def creases(
     grid: Grid | Bundle,
     shape: Sequence[int],
     switches: Sequence[Array],
-    crossings: tuple[Array, Array] | None,
+    crossings: Crossings | None,
 ) -> list[Crease]:
-    """`crossings` are the places and positions of the switches' roots along the first axis."""
     found, d = [], len(shape)
     for axis, line in enumerate(grid.lines[1:], start=1):
         if shape[axis] == 1:
@@ -101,33 +108,43 @@ def creases(
             for each in switches
             if each.ndim >= d and each.shape[-d:][: axis + 1] == (*[1] * axis, line.size)
         ]
-        if axis == 1 and crossings is not None:
-            rows += [each.reshape(flat) for each in _corners(shape, switches, *crossings)]
+        real = np.ones((sum(map(len, rows)), line.size - 1, flat[2]), bool)
+        if axis == 1 and crossings and (corners := _corners(shape, switches, crossings)):
+            rows, real = [*rows, corners[0]], np.concatenate([real, corners[1]])
         if rows:
             places, roots, _ = find_roots(line, rows)
-            found += [Crease(grid, shape, axis, places, roots)] if len(roots) else []
+            if (kept := real[places[2], places[1], places[0]]).any():
+                found.append(Crease(grid, shape, axis, places.compress(kept, axis=1), roots[kept]))
     return found
 
 
 def _corners(
-    shape: Sequence[int], switches: Sequence[Array], places: Array, roots: Array
-) -> list[Array]:
-    """For each two switches of which one may be a jump, how far apart their roots are, by ray."""
+    shape: Sequence[int], switches: Sequence[Array], crossings: Crossings
+) -> tuple[Array, Array] | None:
+    """For each two switches of which one may be a jump: how far apart their roots are on each ray,
+    and between which rays both matter."""
     jumps = [
         is_comparison(each)
         for each in switches
         for _ in range(math.prod(each.shape[: -len(shape)]))
     ]
     if len(jumps) < 2 or not any(jumps):
-        return []
-    where = np.full((len(jumps), math.prod(shape[1:])), np.nan)
-    where[places[2], places[0]] = roots
-    pairs = combinations(np.unique(places[2]).tolist(), 2)
-    apart = np.array([where[a] - where[b] for a, b in pairs if jumps[a] or jumps[b]])
-    if not len(apart):
-        return []
-    apart = apart.reshape(len(apart), shape[1], -1)
+        return None
+    (rays, _, rows), roots = crossings.places, crossings.roots
+    pairs = [(a, b) for a, b in combinations(np.unique(rows).tolist(), 2) if jumps[a] or jumps[b]]
+    if not pairs:
+        return None
+    where, (one, other) = (
+        np.full((len(jumps), shape[1], math.prod(shape[2:])), np.nan),
+        np.array(pairs).T,
+    )
+    where.reshape(len(jumps), -1)[rows, rays] = roots
+    apart = where[one] - where[other]
     same = np.abs(apart) <= _SAME_ROOT * np.abs(roots).max()
     same = same[:, 1:] & same[:, :-1]
     apart[:, 1:][same] = apart[:, :-1][same] = np.nan
-    return [apart]
+    counts = np.zeros(where.shape, bool)
+    # With two axes there are too few corners to be worth sorting out.
+    counts.reshape(len(jumps), -1)[rows, rays] = len(shape) == 2 or crossings.matter()
+    counts = counts[:, 1:] | counts[:, :-1]
+    return apart, counts[one] & counts[other]

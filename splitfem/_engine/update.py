@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitfem._arrays import Array, Coordinates
-from splitfem._engine.creases import Bundle, Crease, coordinates_of, creases
+from splitfem._engine.creases import Bundle, Crease, Crossings, coordinates_of, creases
 from splitfem._engine.grid import Grid
 from splitfem._engine.tracing import traced, untraced, with_switches
 from splitfem._kernels.compiled import cut_cells, find_roots, gather, scatter
@@ -20,6 +20,8 @@ type Change = Callable[[Coordinates, Any, Callable[[Any], Any]], Any]
 _POLISHING_STEPS = 4
 # Of the largest value: the step of a rule's derivative. Rules are linear between their kinks.
 _NUDGE = 1e-7
+# Of the gap between two nodes: how far beside a root a kink shows, and a curvature does not.
+_BESIDE = 1e-4
 
 
 class _Cuts(NamedTuple):
@@ -190,7 +192,22 @@ class Update:
                 np.concatenate(rows), places.compress(close, axis=1), roots[close], shape, later
             )
         cuts = _Cuts(*cut_cells(line, rays, places, roots, everywhere))
-        return cuts, creases(self._grid, shape, switches, (places, roots))
+        crossings = Crossings(places, roots, lambda: self._matter(places, roots, shape, later))
+        return cuts, creases(self._grid, shape, switches, crossings)
+
+    def _matter(self, places: Array, x: Array, shape: Sequence[int], later: Array | None) -> Array:
+        """False only for roots that are exact, and at which the values are smooth all the same."""
+        rays, gaps, rows = places
+        step, sides, signs = _BESIDE * np.diff(self._line.nodes)[gaps], [], []
+        for at in (x - step, x, x + step):
+            there = None if later is None else traced(gather(later, rays, *self._stencil(rays, at)))
+            new, found = with_switches(self._changed, self._points(rays, at, shape), there, traced)
+            sides.append(new)
+            signs.append(
+                np.concatenate([_rows(each, x.shape) for each in found])[rows, np.arange(len(x))]
+            )
+        bend = np.abs(sides[0] - 2 * sides[1] + sides[2]).max(axis=0)
+        return ~((signs[0] * signs[2] < 0) & (bend <= _BESIDE**2 * np.abs(sides[1]).max(axis=0)))
 
     def _polished(
         self, nodal: Array, places: Array, x: Array, shape: Sequence[int], later: Array | None
