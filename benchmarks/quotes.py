@@ -25,7 +25,7 @@ _MARKET = {
     "dividend_yield": 0.0,
     "cash_dividends": [[(2 + 3 * k) / 12, 0.6] for k in range(8)],
 }
-_VOL_ERROR, _SAMPLE = 1e-4, 37
+_VOL_ERROR, _SAMPLE, _MOST_STEPS = 1e-4, 37, 10
 # Time steps and nodes, each also with Richardson's extrapolation from half as many.
 _GRIDS = [(steps, ratio * steps) for steps in (50, 100, 200, 400, 800, 1600) for ratio in (2, 4)]
 
@@ -45,7 +45,7 @@ def _once[T](work: Callable[[], T]) -> tuple[T, float]:
 
 
 def _chain() -> list[tuple[dict[str, Any], float, float]]:
-    """Terms, volatilities and prices of calls and puts within 1.2 deviations of the spot."""
+    """Terms, volatilities and prices of calls and puts. No put is exercised at once."""
     options = [
         (
             {"type": side, "strike": 100 * math.exp(0.25 * z * (months / 12) ** 0.5)}
@@ -53,7 +53,7 @@ def _chain() -> list[tuple[dict[str, Any], float, float]]:
             0.25 - 0.03 * z + 0.01 * z**2,
         )
         for months in (1, 3, 4, 6, 9, 12, 15, 18, 21, 24)
-        for z in np.linspace(-1.2, 1.2, 50).tolist()
+        for z in np.linspace(-1.3, 0.7, 50).tolist()
         for side in ("call", "put")
     ]
 
@@ -89,7 +89,9 @@ def _quantlib_vol(terms: dict[str, Any], quote: float, grid: list[int], twice: b
     vol = ql.blackFormulaImpliedStdDev(side, *keys, quote, math.exp(-0.04 * t)) / t**0.5
     vega = ql.BlackCalculator(ql.PlainVanillaPayoff(side, keys[0]), keys[1], vol * t**0.5).vega(t)
     miss = _quantlib_price(terms, vol, grid, twice) - quote
-    while abs(step := miss / vega) > 10 * _VOL_ERROR:
+    for _ in range(_MOST_STEPS):
+        if abs(step := miss / vega) <= 10 * _VOL_ERROR:
+            break
         before, miss = miss, _quantlib_price(terms, vol - step, grid, twice) - quote
         vol, vega = vol - step, (before - miss) / step
     return vol - step
