@@ -144,7 +144,7 @@ def _corners(
     same = same[:, 1:] & same[:, :-1]
     apart[:, 1:][same] = apart[:, :-1][same] = np.nan
     counts = np.zeros(where.shape, bool)
-    # With two axes there are too few corners to be worth sorting out.
-    counts.reshape(len(jumps), -1)[rows, rays] = len(shape) == 2 or crossings.matter()
+    # Sorting them out misses slivers between two rays, so it is left to where they are too many.
+    counts.reshape(len(jumps), -1)[rows, rays] = len(shape) < 4 or crossings.matter()
     counts = counts[:, 1:] | counts[:, :-1]
     return apart, counts[one] & counts[other]

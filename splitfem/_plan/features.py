@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from splitfem._arrays import Array, Coordinates
-from splitfem._engine.tracing import is_comparison, traced, with_switches
+from splitfem._engine.tracing import traced, with_switches
 from splitfem._engine.update import stacked
 from splitfem._plan.chart import Chart
 from splitfem._plan.reach import Reach
@@ -185,8 +185,6 @@ def normals(
         for *_, each in _tried(chart, dynamics, schedule, list(y), 1 + tilts @ y)
         for row in each
     ]
-    # Jumps come first: with the axis across them all, what lies beyond is one end of each ray.
-    rows = [row for row in rows if is_comparison(row)] or rows
     if not rows:
         return np.empty((0, d))
     switches = np.concatenate(rows).reshape(-1, len(places), d + 1)
