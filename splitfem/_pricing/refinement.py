@@ -17,6 +17,8 @@ from splitfem._time.schemes import UNSPLIT
 _PATIENCE = 4
 # With one axis and no more dates than this, a level costs too little to take any risk for it.
 _FEW_DATES = 12
+# Of the room that is left in the tolerance: a correction that may be wholly wrong a few times over.
+_SLIGHT = 0.25
 
 
 class Outcome(NamedTuple):
@@ -122,7 +124,7 @@ class Refinement:
                 [tuple(each) for each in refinements], steps, tuple(since), None, free, cautious
             )
             outcome, parts = self._judge(evidence)
-            if outcome.shortfall <= 1 and not since:
+            if outcome.shortfall <= 1 and self._hardly_moved(since, outcome):
                 self.best, self._since_best = outcome, []
                 return level
             stalled = 0 if self._keep_if_better(outcome) else stalled + 1
@@ -147,6 +149,11 @@ class Refinement:
                     since.append(refinements[axis][-1])
                 else:
                     steps = halvings()
+
+    def _hardly_moved(self, since: list[tuple[Level, Level]], outcome: Outcome) -> bool:
+        """Whether the refinements since the last time steps are too slight to take those again."""
+        moved = sum([np.abs(self.rungs[b].values - self.rungs[a].values)[:-3] for a, b in since])
+        return bool((moved <= _SLIGHT * (outcome.allowed - outcome.errors)).all())
 
     def _keep_if_better(self, outcome: Outcome) -> bool:
         if self.best is None or outcome.beats(self.best):
