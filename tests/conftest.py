@@ -22,6 +22,8 @@ _ENVIRONMENT = dict(os.environ)
 
 # DOLFINx finds the MPI library only once mpi4py has loaded it.
 importlib.import_module("mpi4py.MPI")
+# Tests write meshes with h5py, which cannot load once DOLFINx has made another HDF5 global.
+importlib.import_module("h5py")
 
 
 class Finished(subprocess.CompletedProcess):

@@ -70,7 +70,10 @@ def test_a_solve_is_not_repeated_across_shares(split):
     assert ["contract-2", "contract-4", "c"] in ids
 
 
-@pytest.mark.parametrize("job", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
+# share.toml has no volatility, since it only serves to find implied ones.
+@pytest.mark.parametrize(
+    "job", sorted(set(JOBS.glob("*.toml")) - {JOBS / "share.toml"}), ids=lambda path: path.stem
+)
 def test_a_share_states_the_same_job(job, tmp_path):
     assert shares("split", job, 1, tmp_path) == 0
     assert read_job(tmp_path / "share-1.toml") == read_job(job)

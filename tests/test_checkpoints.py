@@ -14,6 +14,7 @@ import splitfem as sf
 from splitfem._commands import price
 from splitfem._commands.cir2_case import Case
 from splitfem._files import journal, journal_marches
+from splitfem._pricing.sensitive import SensitiveTask
 from splitfem._pricing.task import Task
 
 DATA = Path(__file__).parent / "data"
@@ -38,8 +39,13 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def solves(monkeypatch):
     """The tasks solved so far, once for each level."""
-    tasks, solve = [], Task.solve
-    monkeypatch.setattr(Task, "solve", lambda task, *a: tasks.append(task) or solve(task, *a))
+    tasks = []
+
+    def counted(solve):
+        return lambda task, *others: tasks.append(task) or solve(task, *others)
+
+    for kind in (Task, SensitiveTask):
+        monkeypatch.setattr(kind, "solve", counted(kind.solve))
     return tasks
 
 

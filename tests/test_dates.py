@@ -154,7 +154,7 @@ def test_a_contract_follows_the_model_that_prices_it(tmp_path):
         (lambda: price(RATES, Bond(maturity="2030-01-01", frequency=5)), "whole months"),
         (
             lambda: price(RATES, Cap(strike=0, start="2026-01-01", maturity="2030-01-01")),
-            "start: lies before",
+            "past_fixings: has 0 rate",
         ),
     ],
 )

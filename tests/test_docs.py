@@ -28,7 +28,7 @@ def pages_with(language):
 @pytest.fixture
 def checkout(tmp_path):
     """Stands in for the checkout, so that the snippets leave their files elsewhere."""
-    for name in ("examples", "meshes", "Makefile", "pyproject.toml", "constraints.txt"):
+    for name in ("examples", "meshes", "Makefile", "pyproject.toml", "constraints.txt", "setup.py"):
         (tmp_path / name).symlink_to(ROOT / name)
     return tmp_path
 

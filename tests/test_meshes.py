@@ -94,3 +94,13 @@ def test_bad_files_are_refused(tmp_path, name, text, message):
         (tmp_path / name).write_text(text)
     with pytest.raises(sf.InputError, match=message):
         sf.read_mesh(tmp_path / name)
+
+
+def test_compressed_xdmf_is_read_after_dolfinx_has_loaded_its_own_hdf5(tmp_path, python):
+    points, cells = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]], np.array([[0, 1, 2]])
+    meshio.write(tmp_path / "mesh.xdmf", meshio.Mesh(points, [("triangle", cells)]))
+    script = """
+import mpi4py.MPI, dolfinx.fem.petsc, splitfem
+print(len(splitfem.read_mesh("mesh.xdmf").geometry.x))
+"""
+    assert python("-W", "error::UserWarning", "-c", script, cwd=tmp_path).json() == 3

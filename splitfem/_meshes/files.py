@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import sys
 import tempfile
 import tomllib
 import warnings
@@ -108,6 +109,7 @@ def _parsed(path: Path, file_format: str) -> Any:
 
     try:
         if file_format == "XDMF":
+            _import_h5py()
             return meshio.xdmf.read(path)
         with tempfile.NamedTemporaryFile() as copy:  # meshio needs a real file.
             copy.write(_without_groups(path.read_bytes()))
@@ -116,6 +118,16 @@ def _parsed(path: Path, file_format: str) -> Any:
     except Exception as error:  # meshio lets whatever its parsing trips over escape.
         advice = _GMSH_ADVICE if file_format == "Gmsh" and not isinstance(error, OSError) else ""
         raise InputError(f"not a readable {file_format} mesh ({error!r}){advice}") from error
+
+
+def _import_h5py() -> None:
+    """DOLFINx may have made its own HDF5 global, which h5py would then call in place of its own."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        import h5py  # noqa: F401
+    finally:
+        sys.setdlopenflags(flags)
 
 
 def _without_groups(data: bytes) -> bytes:
