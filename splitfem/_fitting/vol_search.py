@@ -138,7 +138,12 @@ class VolSearch:
         """Returns those of the group that need another round."""
         style, spot = self._style, self._forward.spot
         finest = _FINEST[style.american]
-        accuracy = max(0.3 * tolerance * self._root / flatness, 100 * finest)
+        accuracy = 0.3 * tolerance * self._root / flatness
+        if style.american:
+            # A strike inside a cell of the size h leaves an irregular error of up to h² / (8 vol T)
+            # in the volatility, which levels may not show. This keeps it well below the tolerance.
+            accuracy = min(accuracy, (tolerance / self.vols[group].max()) ** 1.5)
+        accuracy = max(accuracy, 100 * finest)
         model = with_vol(self._model, self.vols[group].max())
         batch = Batch(model, style, self._strikes[group], self._solver, accuracy)
         ready = self._approach(batch, group)
