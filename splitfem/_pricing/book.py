@@ -150,7 +150,9 @@ class Book:
                 by_key = task.sensitivities(np.array(value), np.array(error))
             details = contract._details(value[0]) if isinstance(contract, BuiltInContract) else {}
             if isinstance(contract, BuiltInContract) and (ends := contract._endings(today)):
-                details |= end_probabilities(self.model, ends, self.solver)
+                details |= end_probabilities(
+                    self.model, ends, self.solver, tolerance / task.sizes[0]
+                )
             results.append(
                 Result(
                     id=getattr(contract, "id", None),

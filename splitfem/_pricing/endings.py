@@ -21,23 +21,26 @@ from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Rule, Schedule
 
-# Probabilities are read as percentages, so they need not be as fine, or as dear, as the price.
-_TOLERANCE = 1e-3
+# Probabilities are read as percentages, so they need not be as fine, or as dear, as the price. Their
+# tolerance is this many times its relative one, within these limits.
+_LOOSER, _FINEST, _COARSEST = 20, 1e-3, 2e-2
 
 type Endings = Sequence[tuple[float, Callable[[Market], Any]]]
 
 
-def end_probabilities(model: Model, endings: Endings, limits: Solver) -> dict[str, Any]:
+def end_probabilities(
+    model: Model, endings: Endings, limits: Solver, accuracy: float
+) -> dict[str, Any]:
     """As details of a result; none if they cannot be found. The last date takes what is left."""
-    dynamics = model.dynamics()
+    dynamics, tolerance = model.dynamics(), min(max(_LOOSER * accuracy, _FINEST), _COARSEST)
     now = [float(not ends(Market(dynamics))) for time, ends in endings[:-1] if time == 0]
     ahead = [(time, ends) for time, ends in endings[:-1] if time > 0]
     alive, error = np.zeros(len(ahead)), 0.0
     if ahead and all(now):
         keys = {key: value for key, value in limits if key.startswith("max_")}
         try:
-            task = _Survival(model, dynamics, ahead, endings[-1][0], Solver(**keys))
-            refinement = Refinement(task, np.full(len(ahead), _TOLERANCE / 2))
+            task = _Survival(model, dynamics, ahead, endings[-1][0], Solver(**keys), tolerance)
+            refinement = Refinement(task, np.full(len(ahead), tolerance / 2))
             climb(refinement, MPI.COMM_SELF, Recorder(), 0)
         except (InputError, SolverError):
             return {}
@@ -54,7 +57,13 @@ class _Survival(Task):
     """Measures the mass that is left after each date, of a unit that starts at today's state."""
 
     def __init__(
-        self, model: Model, dynamics: Dynamics, endings: Endings, maturity: float, solver: Solver
+        self,
+        model: Model,
+        dynamics: Dynamics,
+        endings: Endings,
+        maturity: float,
+        solver: Solver,
+        accuracy: float,
     ) -> None:
         def remove(ends: Callable[[Market], Any]) -> Rule:
             return lambda market, later: np.where(ends(market), 0.0, later)
@@ -67,7 +76,7 @@ class _Survival(Task):
             events=[(time, remove(ends)) for time, ends in endings],
             restate=lambda own: Restated(replace(own, discount=0.0, log_discount=None)),
         )
-        super().__init__(model, dynamics, [schedule], (), solver, _TOLERANCE)
+        super().__init__(model, dynamics, [schedule], (), solver, accuracy)
         self.sizes = np.ones(len(endings))
 
     def solve(
