@@ -21,7 +21,7 @@ from splitfem._protocols.dynamics import Dynamics, Model, Restated
 from splitfem._protocols.market import Market
 from splitfem._protocols.schedule import Rule, Schedule
 
-# Probabilities are read as percentages, so they need not be as fine, or as dear, as the price. Their
+# Probabilities are read as percentages, so they need not be as fine as the price. Their
 # tolerance is this many times its relative one, within these limits.
 _LOOSER, _FINEST, _COARSEST = 20, 1e-3, 2e-2
 
