@@ -74,16 +74,22 @@ def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = No
     """
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
     command = [*launcher * (ranks > 1), sys.executable, *map(str, arguments)]
-    started = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=_ENVIRONMENT | (env or {})) as run:
-        printed = run.stdout.read() if run.stdout else b""
-        _, status, usage = os.wait4(run.pid, 0)
-        run.returncode = os.waitstatus_to_exitcode(status)
+    watched = [sys.executable, "-S", "-c", _WATCHER, *command]
+    run = subprocess.run(watched, stdout=subprocess.PIPE, env=_ENVIRONMENT | (env or {}))
     if run.returncode:
         sys.exit(f"{' '.join(command)} failed")
-    megabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return json.loads(printed) | {"wall": time.perf_counter() - started, "megabytes": megabytes}
+    printed, wall, peak = run.stdout.rsplit(maxsplit=2)
+    megabytes = int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return json.loads(printed) | {"wall": float(wall), "megabytes": megabytes}
 
+
+# A child's peak memory starts at its parent's, so a small process stands between.
+_WATCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print("", time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 # Taken before MPI starts in this process and leaves settings that would confuse a child's MPI.
 _ENVIRONMENT = dict(os.environ)

@@ -295,3 +295,23 @@ def test_the_papers_schemes_keep_their_order_without_a_factorisation(scheme, ord
     coarse, fine = (value(plan, level._replace(scheme=scheme, steps=n)) - unsplit for n in (8, 16))
     assert plan.method == "products"
     assert order - 0.25 < np.log2(coarse / fine) < order + 1
+
+
+def test_nothing_survives_between_close_barriers():
+    """Rounding then often leaves exact zeros."""
+    model = sf.BlackScholes(spot=800, vol=1.7, rate=0.005)
+    levels = [(lower, upper) for lower in range(780, 800, 2) for upper in range(801, 811)]
+    contracts = [sf.NoTouch(maturity=5, lower_barrier=a, upper_barrier=b) for a, b in levels]
+    assert all(each.converged and abs(each.price) < 1e-12 for each in sf.price(model, contracts))
+
+
+@pytest.mark.parametrize("strike", [96.25, 98.64, 100])
+def test_a_payoff_with_an_infinite_slope(strike):
+    from scipy.integrate import quad
+    from scipy.stats import lognorm
+
+    density = lognorm(0.25, scale=100 * math.exp(0.04 - 0.25**2 / 2)).pdf
+    exact = math.exp(-0.04) * quad(lambda y: 20 * y * y * density(strike + y * y), 0, 40)[0]
+    root = sf.Payoff(payoff=f"10 * sqrt(max(S - {strike}, 0))", maturity=1)
+    result = sf.price(sf.BlackScholes(**MARKET), root, tolerance=1e-6)
+    assert abs(result.price - exact) <= 1e-6

@@ -10,7 +10,7 @@ from splitfem._arrays import Array, Coordinates
 from splitfem._engine.creases import Bundle, Crease, Crossings, coordinates_of, creases
 from splitfem._engine.grid import Grid
 from splitfem._engine.tracing import traced, untraced, with_switches
-from splitfem._kernels.compiled import cut_cells, find_roots, gather, scatter
+from splitfem._kernels.compiled import Line, cut_cells, find_roots, gather, scatter
 
 # New values[state, ...] from coordinates, from the later values there, and from a function that
 # marks the arrays whose kinks count.
@@ -20,6 +20,8 @@ type Change = Callable[[Coordinates, Any, Callable[[Any], Any]], Any]
 _POLISHING_STEPS = 4
 # Of the largest value: the step of a rule's derivative. Rules are linear between their kinks.
 _NUDGE = 1e-7
+# In cells: further cuts around a root. Gauss's rule converges fast on each piece between them.
+_LAYERS = np.concatenate([-(0.25 ** np.arange(9)), [0.0], 0.25 ** np.arange(9)])
 # Of the gap between two nodes: how far beside a root a kink shows, and a curvature does not.
 _BESIDE = 1e-4
 
@@ -54,13 +56,16 @@ class Update:
         # Is told where `transposed` evaluates the change, the later values there, and their duals.
         self.on_points: Callable[[Coordinates, Array, Array], object] | None = None
 
-    def initial(self) -> Array:
-        """The values where there are no later ones, as [state, *axes] with ones to broadcast."""
+    def initial(self, *, singular: bool = False) -> Array:
+        """The values where there are no later ones, as [state, *axes] with ones to broadcast.
+
+        They may be `singular` at their kinks, as a square root is.
+        """
         grid = self._grid
         nodal, switches = with_switches(self._changed, grid.coordinates, None, traced)
         shape = np.broadcast(grid.coordinates[0], nodal[0], *map(_one_row(grid), switches)).shape
         values = _filled(nodal, (self._states, *shape))
-        cuts, further = self._cuts(switches, shape, None)
+        cuts, further = self._cuts(switches, shape, None, singular)
         if cuts is not None:
             by_ray = values.reshape(self._states, shape[0], -1)
             by_ray *= cuts.keep
@@ -175,7 +180,11 @@ class Update:
         return seen.reshape(self._states, *self._grid.shape)
 
     def _cuts(
-        self, switches: list[Array], shape: Sequence[int], later: Array | None
+        self,
+        switches: list[Array],
+        shape: Sequence[int],
+        later: Array | None,
+        layered: bool = False,
     ) -> tuple[_Cuts | None, list[Crease]]:
         line, rays = self._line, math.prod(shape[1:])
         # A moved polynomial has small kinks at the moved edges, which nodal values would alias.
@@ -191,7 +200,9 @@ class Update:
             places[:, close], roots[close] = self._polished(
                 np.concatenate(rows), places.compress(close, axis=1), roots[close], shape, later
             )
-        cuts = _Cuts(*cut_cells(line, rays, places, roots, everywhere))
+        few = layered and rays == 1 and line.degree > 1 and len(roots) <= len(_LAYERS)
+        cut_at = _with_layers(line, roots) if few else (places, roots)
+        cuts = _Cuts(*cut_cells(line, rays, *cut_at, everywhere))
         crossings = Crossings(places, roots, lambda: self._matter(places, roots, shape, later))
         return cuts, creases(self._grid, shape, switches, crossings)
 
@@ -237,6 +248,16 @@ def stacked(values: Any, dimension: int) -> Array:
         return np.array(entries[:-1], dtype=float)
     values = np.asarray(values, dtype=float)
     return values[(None,) * (dimension + 1 - values.ndim)]
+
+
+def _with_layers(line: Line, roots: Array) -> tuple[Array, Array]:
+    """Places and cuts on a single ray that close in on each root from both sides."""
+    widths = np.diff(line.edges)[(line.edges.searchsorted(roots) - 1).clip(0, line.cells - 1)]
+    x = np.sort(roots[:, None] + widths[:, None] * _LAYERS, axis=None)
+    x = x[(line.edges[0] < x) & (x < line.edges[-1])]
+    places = np.zeros((3, len(x)), np.intc)
+    places[1] = line.nodes.searchsorted(x) - 1
+    return places, x
 
 
 def _on_crowded_rays(places: Array, switches: Sequence[Array], degree: int) -> Array:

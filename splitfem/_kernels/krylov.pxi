@@ -3,10 +3,14 @@
 # Exponents are capped smoothly at a few times one over this. They decay to nothing anyway, and
 # would otherwise cost the squaring its accuracy. The cap changes an exponent z by this⁴ · z⁵.
 cdef double SOFT_CAP = 1e-4
+# Of the first values: what rounding leaves when nothing survives, as between two close barriers.
+cdef double DEAD = 1e-14
 
 cdef enum:
     # With a norm below a quarter, the Taylor series is then exact to rounding.
     TAYLOR_TERMS = 11
+    # A smaller basis may show only modes that decay, although others survive.
+    TRUSTED_TO_DIE = 30
 
 
 def exponential(
@@ -27,7 +31,7 @@ def exponential(
         raise ValueError("the arrays do not fit the grid")
     cdef const int[::1] indptr, indices
     cdef const double[::1] data
-    cdef bint weighted = mass is not None, invariant, sound
+    cdef bint weighted = mass is not None, invariant, sound, died
     if weighted:
         indptr, indices, data = mass
     cdef Py_ssize_t square = (largest + 1) * largest
@@ -41,7 +45,7 @@ def exponential(
     cdef number *weights = overlaps + largest + 1, *previous = weights + largest + 1
     cdef number *work = previous + largest + 1, *vector, *column
     cdef number one = 1, zero = 0
-    cdef double norm, before, remainder, change
+    cdef double norm, before, remainder, change, left
     for i in range(n):
         basis[i] = values[i] / scale[i]
     norm = length(basis, n)
@@ -84,7 +88,9 @@ def exponential(
                 change = 0
                 for i in range(size):
                     change += squared(weights[i] - previous[i] if i < known else weights[i])
-                if sound and (invariant or known and sqrt(change) <= tolerance * length(weights, size)):
+                left = length(weights, size)
+                died = size >= TRUSTED_TO_DIE and left + sqrt(change) < DEAD
+                if sound and (invariant or known and (died or sqrt(change) < tolerance * left)):
                     gemv(PLAIN, n, size, norm * one, basis, weights, zero, spare)
                     for i in range(n):
                         values[i] = spare[i] * scale[i]
@@ -153,4 +159,4 @@ cdef bint small_exponential(
         a, b = b, a
     memcpy(column, a, m * sizeof(number))
     column[0] = column[0] + 1
-    return 0 < length(column, m) < 1e100
+    return length(column, m) < 1e100

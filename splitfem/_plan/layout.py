@@ -41,7 +41,7 @@ class Layout:
         closed: Where barriers end the whole contract, below and above on the first axis.
         barriers: The contract's, less the times and the levels at which no path gets to them.
         rests: When a frame that follows a strong drift rests, while the paths pass a fixed level.
-        cornered: Whether the payoff's kinks meet each other or a bound, which limits the order.
+        cornered: Whether the payoff's kinks may meet each other or a bound, which limits the order.
     """
 
     chart: Chart
@@ -203,7 +203,7 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         closed,
         schedule.barriers,
         rests,
-        corner is not None,
+        corner is not None or (d > 1 and seen.of_payoff > 1),
     )
 
 

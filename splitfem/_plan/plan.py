@@ -22,7 +22,7 @@ from splitfem._plan.methods import choose_method
 from splitfem._plan.periods import FlowMaker, Periods
 from splitfem._plan.terms import Terms
 from splitfem._protocols.dynamics import Dynamics
-from splitfem._protocols.schedule import Schedule
+from splitfem._protocols.schedule import Ramp, Schedule
 
 
 class Plan:
@@ -104,7 +104,8 @@ class Plan:
     def payoff(self, grid: Grid) -> Array:
         """As [state, *axes], with ones for the axes on which it does not depend."""
         last = self.dates[0]
-        values = Update(grid, last.time, self.schedule.states, last.change).initial()
+        update = Update(grid, last.time, self.schedule.states, last.change)
+        values = update.initial(singular=not isinstance(self.schedule.payoff, Ramp))
         if not math.isfinite(values.sum()):
             places = np.argwhere(~np.isfinite(values))[0][1:]
             y = [line.nodes[i] for line, i in zip(grid.lines, places, strict=True)]
