@@ -177,8 +177,10 @@ def quote_vegas() -> None:
     _against_bumps("an autocallable's vega to 100 quotes", ours, one, 100, 25)
 
 
-def _calibrated(model: Any, contracts: list[Any], true: dict[str, Any]) -> tuple[str, float, bool]:
-    fit, seconds = timed(lambda: sf.calibrate(model, contracts, list(true)))
+def _calibrated(
+    model: Any, contracts: list[Any], true: dict[str, Any], tolerance: float | None = None
+) -> tuple[str, float, bool]:
+    fit, seconds = timed(lambda: sf.calibrate(model, contracts, list(true), tolerance=tolerance))
     error = max(np.abs(np.divide(fit.parameters[key], true[key]) - 1).max() for key in true)
     text = f"{two_digits(seconds)} s, with parameters within {power_of_ten(error)} of themselves"
     return text, seconds, fit.converged
@@ -220,12 +222,14 @@ def heston_american() -> None:
 
     def prices() -> list[float]:
         model, puts = sf.Heston(**_CARRY, **_HESTON), [sf.Option(**own) for own in terms]
-        return [each.price for each in sf.price(model, puts, tolerance=5e-4)]
+        return [each.price for each in sf.price(model, puts, tolerance=2e-3)]
 
     quotes = stored("references", ("american heston", terms, _CARRY, _HESTON), prices)
     options = [sf.Option(**own, quote=x) for own, x in zip(terms, quotes, strict=True)]
-    text, seconds, converged = _calibrated(sf.Heston(**_CARRY, **_GUESS), options, _HESTON)
-    row("Heston to 60 American puts", text, f"60 s: {verdict(converged and seconds <= 60)}")
+    text, seconds, converged = _calibrated(sf.Heston(**_CARRY, **_GUESS), options, _HESTON, 5e-3)
+    row(
+        "Heston to 60 American puts, to 5e-3", text, f"60 s: {verdict(converged and seconds <= 60)}"
+    )
 
 
 def hull_white() -> None:

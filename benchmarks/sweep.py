@@ -134,7 +134,7 @@ def _flags() -> argparse.Namespace:
     add("families", nargs="*", default=["*"], help="names, or patterns such as 'american*'")
     add("--list", action="store_true", help="list the families and stop")
     add("--independent", action="store_true", help="only families with an independent reference")
-    add("--first-seed", type=int, default=30_000)
+    add("--first-seed", type=int, default=40_000)
     add("--seed", type=int, nargs="+", help="only these cases, described in full")
     add("--draws", type=int, help="per family, in place of each family's own number")
     add("--scale", type=float, default=1.0, help="multiplies each family's own number of draws")

@@ -84,7 +84,6 @@ OTHER_ROWS: dict[str, Callable[[argparse.Namespace], None]] = {
     "more-unknowns": lambda _: factors.more_unknowns(),
     "two-ranks": lambda _: factors.two_ranks(),
 }
-HEADLINE = ("american-put", "heston-fang-oosterlee", "g2-bermudan")
 
 
 @dataclass(frozen=True)
@@ -224,9 +223,6 @@ def figures(names: list[str], output: Path) -> None:
     panels = {STUDIES[name].title: curves(name) for name in names if STUDIES[name].plotted}
     if panels:
         draw(panels, output / "work-precision.png", columns=3)
-    if set(HEADLINE) <= set(names):
-        titles = [STUDIES[name].title for name in HEADLINE]
-        draw({title: panels[title] for title in titles}, output / "headline.png", columns=3)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from splitfem._pricing.solver import Solver
 from splitfem._runtime.parallel import shared_resources
 from splitfem._runtime.stack import _keeping_signal_handlers
 
-# Costs count the time that one node takes in one step of `lines`. These are measured: starting
+# Costs count the time that one node takes in one step of `lines`. These are rough: starting
 # PETSc and the scatters, and a step's exchanges along one divided axis.
 _START, _EXCHANGES = 500_000, 2_000
 # A seam's spike adds this share to the work on a part.
