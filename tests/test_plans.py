@@ -315,3 +315,11 @@ def test_a_payoff_with_an_infinite_slope(strike):
     root = sf.Payoff(payoff=f"10 * sqrt(max(S - {strike}, 0))", maturity=1)
     result = sf.price(sf.BlackScholes(**MARKET), root, tolerance=1e-6)
     assert abs(result.price - exact) <= 1e-6
+
+
+def test_a_spot_beside_the_strike_stays_stable_where_the_variance_vanishes():
+    keys = VARIANCE | {"spot": 99.86, "theta": 0.04, "sigma": 0.3, "rho": -0.9}
+    put = sf.Option(type="put", strike=100, maturity=1, exercise="american")
+    plan = plan_of(sf.Heston(**keys, rate=0.025), put)
+    coarse, fine = (value(plan, Level((0, 1), halvings, 1e-6)) for halvings in (2, 3))
+    assert fine == pytest.approx(coarse, abs=5e-3)

@@ -46,6 +46,7 @@ class Axis:
             the cells are halved, so that the error has an expansion in their size.
         fineness: Divides the sizes of the zones.
         most: Limits the cells before that. `resolved` says whether they were enough.
+        slivers: Whether a face may leave a much thinner cell than usual.
     """
 
     lower: float
@@ -61,6 +62,7 @@ class Axis:
     highest: int
     fineness: float
     most: int
+    slivers: bool = False
     _lines: dict[tuple[int, int | None, int | None], Line] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -74,9 +76,7 @@ class Axis:
         places = np.interp(wished, self._x, self._count).tolist()
         for number, (x, place) in enumerate(zip(wished, places, strict=True)):
             room = min([abs(place - other) for other in stops.values()]) * self.fineness
-            if room > (
-                1e-9 if number < len(self.walls) else _SLIVER / (10 if self.degree == 1 else 1)
-            ):
+            if room > (1e-9 if number < len(self.walls) else _SLIVER / (10 if self.slivers else 1)):
                 stops[x] = place
         self._stops, self._places = sorted(stops), sorted(stops.values())
         self._cells = [

@@ -166,6 +166,8 @@ def make_axis(
         highest,
         fineness,
         _MOST_CELLS[d],
+        # Where another axis lets the noise vanish, steps across a thin cell at an obstacle blow up.
+        straight and d == 1,
     )
 
 
