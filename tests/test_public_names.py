@@ -37,8 +37,9 @@ def test_mypy_accepts_the_manual_and_finds_each_mistake(python, tmp_path):
     for name, script in scripts.items():
         (tmp_path / f"{re.sub(r'\W', '_', name)}.py").write_text(AS_A_SCRIPT + script)
     report = python("-m", "mypy", *tmp_path.glob("*.py"), cwd=ROOT, timeout=600).stdout
-    # mypy cannot tell the keys of a dict that is unpacked into a call.
-    error = rf"^{re.escape(str(tmp_path))}/(\w+)\.py:(\d+): error: (?!.*\*\*dict).*\[([\w-]+)\]$"
+    # mypy cannot tell the keys of a dict that is unpacked into a call. Its cache may name the
+    # folder of an earlier run.
+    error = r"^/\S*/(\w+)\.py:(\d+): error: (?!.*\*\*dict).*\[([\w-]+)\]$"
     found = re.findall(error, report, re.MULTILINE)
     expected = [
         ("mistakes", str(number), line.partition("  # ")[2])
