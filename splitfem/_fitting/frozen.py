@@ -14,7 +14,6 @@ from splitfem._pricing.book import Book
 from splitfem._pricing.greeks import PARAMETERS
 from splitfem._pricing.sensitive import SensitiveTask
 from splitfem._pricing.sharing import dealt
-from splitfem._pricing.solver import Solver
 from splitfem._pricing.task import Task
 from splitfem._protocols.dynamics import Model
 from splitfem._protocols.market import Market
@@ -38,7 +37,7 @@ class Frozen:
         self, book: Book, unknowns: Unknowns, x: Array, accuracy: float, comm: MPI.Comm
     ) -> None:
         self._contracts, self._unknowns, self._comm = book.contracts, unknowns, comm
-        self._solver = Solver(**{key: v for key, v in book.solver if key.startswith("max_")})
+        self._solver = book.solver._limits_only()
         self._accuracy, self._scales = accuracy, unknowns.scales(x)
         self._tasks: dict[tuple[int, ...], Task] = {}
         model = unknowns.model(x)

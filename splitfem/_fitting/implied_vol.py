@@ -165,7 +165,7 @@ def invert(
     if not 1e-10 <= tolerance <= 0.1:
         raise InputError(f"the tolerance must be from 1e-10 to 0.1, not {tolerance!r}")
     reuse_freed_memory()
-    limits = Solver(**{key: value for key, value in solver if key.startswith("max_")})
+    limits = solver._limits_only()
     rows: list[dict[str, Any]] = [
         {"id": getattr(option, "id", None), "quote": quote_of(option)} for option in options
     ]

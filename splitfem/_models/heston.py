@@ -1,7 +1,7 @@
 """Heston's stochastic-volatility model."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -55,7 +55,30 @@ class StochasticVariance(OneYield):
         ]
 
 
-class Heston(StochasticVariance, CertainRates):
+class SpotAndVariance(StochasticVariance, CertainRates):
+    def _with_noise(
+        self, diffusion: Callable[[Any, Any], Any], jump_times: Sequence[float] = (), **keys: Any
+    ) -> Dynamics:
+        """`diffusion` may jump at further times, and `keys` are further ones of Dynamics."""
+        rates, yields = self._rates(), self._yields()
+        market = self._market(rates, [yields])
+        market["breakpoints"] += jump_times
+
+        def drift(t: Any, x: Any) -> list[Any]:
+            return [(rates.rate(t) - yields.rate(t)) * x[0], self._variance_drift(t, x[1])]
+
+        return Dynamics(
+            state={"S": self.spot, "v": self.v0},
+            drift=drift,
+            diffusion=diffusion,
+            correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
+            bounds={"S": POSITIVE, "v": POSITIVE},
+            **market,
+            **keys,
+        )
+
+
+class Heston(SpotAndVariance):
     """dS = (rate − dividend_yield) S dt + √v S dW and dv = kappa (theta − v) dt + sigma √v dZ.
 
     W and Z have the correlation rho. The Feller condition is not needed.
@@ -64,20 +87,8 @@ class Heston(StochasticVariance, CertainRates):
     kind: ClassVar[str] = "heston"
 
     def dynamics(self) -> Dynamics:
-        rates, yields = self._rates(), self._yields()
-
-        def drift(t: Any, x: Any) -> list[Any]:
-            return [(rates.rate(t) - yields.rate(t)) * x[0], self._variance_drift(t, x[1])]
-
         def diffusion(t: Any, x: Any) -> list[Any]:
             volatility = np.sqrt(x[1])
             return [volatility * x[0], at(self.sigma, t) * volatility]
 
-        return Dynamics(
-            state={"S": self.spot, "v": self.v0},
-            drift=drift,
-            diffusion=diffusion,
-            correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
-            bounds={"S": POSITIVE, "v": POSITIVE},
-            **self._market(rates, [yields]),
-        )
+        return self._with_noise(diffusion)

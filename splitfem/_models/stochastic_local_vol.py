@@ -10,8 +10,7 @@ from splitfem._errors import InputError
 from splitfem._expressions import Quantity
 from splitfem._market.leverage_variance import Variance
 from splitfem._market.pieces import Timed, at
-from splitfem._models.assets import POSITIVE, CertainRates
-from splitfem._models.heston import StochasticVariance
+from splitfem._models.heston import SpotAndVariance
 from splitfem._models.model import Bump
 from splitfem._models.quoted import (
     QUOTES,
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
     from splitfem._market.smile_result import SmileFit
 
 
-class StochasticLocalVol(StochasticVariance, CertainRates):
+class StochasticLocalVol(SpotAndVariance):
     """dS = (rate − dividend_yield) S dt + leverage(t, S) √v S dW and
     dv = kappa (theta − v) dt + mixing · sigma √v dZ, where W and Z have the correlation rho.
     """
@@ -61,26 +60,11 @@ class StochasticLocalVol(StochasticVariance, CertainRates):
         return self._dynamics(quoted.local(), quoted.jump_times())
 
     def _dynamics(self, leverage: Local, jump_times: Sequence[float]) -> Dynamics:
-        rates, yields = self._rates(), self._yields()
-        market = self._market(rates, [yields])
-        market["breakpoints"] += jump_times
-
-        def drift(t: Any, x: Any) -> list[Any]:
-            return [(rates.rate(t) - yields.rate(t)) * x[0], self._variance_drift(t, x[1])]
-
         def diffusion(t: Any, x: Any) -> list[Any]:
             root = np.sqrt(x[1])
             return [leverage(t, x[0]) * x[0] * root, at(self.mixing, t) * at(self.sigma, t) * root]
 
-        return Dynamics(
-            state={"S": self.spot, "v": self.v0},
-            drift=drift,
-            diffusion=diffusion,
-            correlation=lambda t: [[1.0, at(self.rho, t)], [at(self.rho, t), 1.0]],
-            bounds={"S": POSITIVE, "v": POSITIVE},
-            _textured=[0],
-            **market,
-        )
+        return self._with_noise(diffusion, jump_times, _textured=[0])
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         yield from source_problems(self, "leverage")

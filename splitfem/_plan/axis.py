@@ -45,7 +45,7 @@ class Axis:
         degree, highest: The degree at rank 0, and the most it rises to. A degree of 1 stays, while
             the cells are halved, so that the error has an expansion in their size.
         fineness: Divides the sizes of the zones.
-        most: Limits the cells before that. `resolved` says whether they were enough.
+        most: Limits the cells before that.
         slivers: Whether a face may leave a much thinner cell than usual.
     """
 
@@ -67,10 +67,9 @@ class Axis:
 
     def __post_init__(self) -> None:
         zones = np.array(self.zones)
-        self._x, self._count, stretch = count_cells(
+        self._x, self._count, _ = count_cells(
             self.lower, self.upper, zones, self.largest, self.most
         )
-        self.resolved = stretch == 1
         wished = [*self.walls, *self.faces]
         stops = {self.lower: 0.0, self.upper: float(self._count[-1])}
         places = np.interp(wished, self._x, self._count).tolist()

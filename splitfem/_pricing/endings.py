@@ -37,9 +37,10 @@ def end_probabilities(
     ahead = [(time, ends) for time, ends in endings[:-1] if time > 0]
     alive, error = np.zeros(len(ahead)), 0.0
     if ahead and all(now):
-        keys = {key: value for key, value in limits if key.startswith("max_")}
         try:
-            task = _Survival(model, dynamics, ahead, endings[-1][0], Solver(**keys), tolerance)
+            task = _Survival(
+                model, dynamics, ahead, endings[-1][0], limits._limits_only(), tolerance
+            )
             refinement = Refinement(task, np.full(len(ahead), tolerance / 2))
             climb(refinement, MPI.COMM_SELF, Recorder(), 0)
         except (InputError, SolverError):

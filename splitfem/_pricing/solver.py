@@ -63,6 +63,9 @@ class Solver(Spec):
         limits = ("max_unknowns", "max_steps", "max_memory")
         return any(getattr(self, key) < Solver.model_fields[key].default for key in limits)
 
+    def _limits_only(self) -> "Solver":
+        return Solver(**{key: value for key, value in self if key.startswith("max_")})
+
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.scheme is not None and self.scheme not in scheme_names():
             yield "scheme", f"{self.scheme!r} is unknown; {suggestion(self.scheme, scheme_names())}"

@@ -130,9 +130,8 @@ class Tape:
 
     def solve(self, after_step: Callable[[int, Array], object] | None) -> Array:
         """Today's values. `after_step` may raise, as it does for `march`."""
-        values = np.empty((self._plan.schedule.states, *self._grid.shape))
-        values[:], self._after_step = self._plan.payoff(self._grid), after_step
-        start = _Checkpoint(0, Place(0, 0), values.reshape(len(values), -1))
+        self._after_step = after_step
+        start = _Checkpoint(0, Place(0, 0), self._plan.last_values(self._grid))
         values, self._backwards = self._forward(start, None)
         return values
 
