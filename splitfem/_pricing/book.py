@@ -1,13 +1,13 @@
-"""Price many contracts: group them into tasks, and share the tasks among ranks."""
+"""Price many contracts: in batches where they suit one, and otherwise as tasks that ranks share."""
 
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +27,7 @@ from splitfem._finance.contracts.contract import (
     price_bounds,
 )
 from splitfem._pricing.adjoint.task import SensitiveTask
+from splitfem._pricing.batch.prices import BatchedModel, allows_batches, batch_results
 from splitfem._pricing.greeks.directions import Variations
 from splitfem._pricing.greeks.quantities import (
     Quantity,
@@ -40,16 +41,28 @@ from splitfem._pricing.refinement.levels import solve_levels
 from splitfem._pricing.refinement.recorder import Recorder
 from splitfem._pricing.refinement.task import Task
 from splitfem._pricing.results import Result, Results
-from splitfem._pricing.sharing import shared_out
-from splitfem._pricing.solver import Solver, wants_petsc
-
-DEFAULT_ACCURACY = 1e-5
+from splitfem._pricing.sharing import gathered, in_chunks, shared_out, usable_threads
+from splitfem._pricing.solver import Solver, tolerance_of, wants_petsc
 
 # A strip has so many payoffs. Fewer are faster on meshes of their own, and the work of cutting
 # cells at all strikes grows with the square of their number.
 _SMALLEST_STRIP, _LARGEST_STRIP = 3, 250
 # An error inside these packages fails one contract. One in a user's own function is raised.
 _OWN_CODE = ("splitfem", "numpy", "scipy", "petsc4py", "slepc4py", "contextlib", "functools")
+
+
+# Told how many contracts are done, and how many there are.
+type Progress = Callable[[int, int], object] | None
+
+
+class Settled(NamedTuple):
+    """A contract whose terms stay as one market set them, whatever the model."""
+
+    id: str | None
+    fixed: Schedule
+
+    def schedule(self, today: Market) -> Schedule:
+        return self.fixed
 
 
 @dataclass(frozen=True)
@@ -66,48 +79,108 @@ class Book:
         comm: MPI.Comm,
         *,
         recorder: Recorder | None = None,
-        progress: Callable[[int, int], object] | None = None,
+        progress: Progress = None,
         raising: bool = False,
     ) -> Results:
         """Every rank gets all results. Unless `raising`, one that fails has no price."""
         reuse_freed_memory()
-        recorder = recorder or Recorder()
+        recorder, count = recorder or Recorder(), len(self.contracts)
         done = {
             place: result
-            for place in range(len(self.contracts))
+            for place in range(count)
             if (result := recorder.finished(place)) is not None
         }
-        today = Market(self.model.dynamics())
-        schedules = [contract.schedule(today) for contract in self.contracts]
-        costs = {g: cost for g, cost in self.groups(schedules) if not done.keys() >= set(g)}
+        with single_threaded(), np.errstate(all="ignore"):  # What is not finite is caught.
+            if allows_batches(self.solver, self.greeks):
+                done |= self._in_batches(done, comm, recorder, progress)
+            if len(done) < count:
+                done |= self.price_singly(done, comm, recorder, progress, raising=raising)
+        return Results([done[place] for place in range(count)])
+
+    def model_at(self, place: int) -> Model:
+        return self.model
+
+    def _in_batches(
+        self, done: Collection[int], comm: MPI.Comm, recorder: Recorder, progress: Progress
+    ) -> dict[int, Result]:
+        """The results of those contracts that a batch can price. It passes over any that fails,
+        which then fails alone, with its reason."""
+        count, fresh = len(self.contracts), dict[int, Result]()
+        mine = [place for place in range(count) if place not in done][comm.rank :: comm.size]
+
+        def priced(places: Sequence[int]) -> dict[int, Result]:
+            models, known = [], {id(self.model): shared}
+            try:
+                with time_limit(self.solver.max_seconds, len(places)):
+                    for model in map(self.model_at, places):
+                        if id(model) not in known:
+                            known[id(model)] = BatchedModel(model, self.greeks)
+                        models.append(known[id(model)])
+                    contracts = [self.contracts[place] for place in places]
+                    return batch_results(models, contracts, self.solver)
+            except Exception as error:
+                _reason(error, MPI.COMM_SELF, raising=False)
+                return {}
+
+        with together(comm):
+            shared = BatchedModel(self.model, self.greeks)
+            if shared.spot is None:
+                return {}
+            # A user's own functions are called from the user's thread alone.
+            own = all(isinstance(each, (BuiltInContract, Settled)) for each in self.contracts)
+            threads = usable_threads(self.solver.max_threads) if shared.spot.lognormal and own else 1
+            for places, results in in_chunks(priced, mine, threads):
+                for number, result in results.items():
+                    fresh[places[number]] = result
+                    recorder.record_result(places[number], result)
+                if progress is not None and results:
+                    progress(min(len(done) + comm.size * len(fresh), count), count)
+                if places[-1] != mine[-1]:
+                    recorder.stop_if_asked(MPI.COMM_SELF)
+        return gathered(fresh, comm)
+
+    def price_singly(
+        self,
+        done: Collection[int],
+        comm: MPI.Comm,
+        recorder: Recorder,
+        progress: Progress,
+        *,
+        raising: bool,
+    ) -> dict[int, Result]:
+        """The other results, from spectral elements: each contract or strip on a mesh of its own."""
+        today, count = Market(self.model.dynamics()), len(self.contracts)
+        schedules = {k: self.contracts[k].schedule(today) for k in range(count) if k not in done}
+        # A strip's saved levels hold all of its contracts, so it keeps those that are done.
+        if any(map(is_vanilla, schedules.values())):
+            schedules |= {place: self.contracts[place].schedule(today) for place in done}
+        costs = {g: cost for g, cost in self.groups(schedules) if any(k not in done for k in g)}
         large = wants_petsc(self.solver) or len(today.dynamics.state) >= 3
         share_meshes = len(costs) == 1 or (large and len(costs) < comm.size)
         communicator, rivals = (comm, MPI.COMM_SELF) if share_meshes else (MPI.COMM_SELF, comm)
 
         fresh: dict[int, Result] = {}
-        with single_threaded(), shared_out(costs, rivals) as (groups, mine), together(rivals):
+        with shared_out(costs, rivals) as (groups, mine), together(rivals):
             counts = list(accumulate(map(len, groups)))
             for index in mine:
                 group = groups[index]
                 own = [schedules[place] for place in group]
                 try:
-                    with np.errstate(all="ignore"):  # What is not finite is caught, and named.
-                        with self._timed(group[0], today, own, communicator) as refinement:
-                            solve_levels(refinement, communicator, recorder, group[0])
-                        # Vegas under a leverage retrace its fit, which gets half the limit again.
-                        with together(communicator), time_limit(self.solver.max_seconds, 1 / 2):
-                            results = self.results(group, refinement)
+                    with self._timed(group[0], today, own, communicator) as refinement:
+                        solve_levels(refinement, communicator, recorder, group[0])
+                    # Vegas under a leverage retrace its fit, which gets half the limit again.
+                    with together(communicator), time_limit(self.solver.max_seconds, 1 / 2):
+                        results = self.results(group, refinement)
                 except Exception as error:
                     results = self._failures(group, own, _reason(error, communicator, raising))
                 for place, result in zip(group, results, strict=True):
-                    fresh[place] = result
-                    if communicator.rank == 0:
-                        recorder.record_result(place, result)
+                    if place not in done:
+                        fresh[place] = result
+                        if communicator.rank == 0:
+                            recorder.record_result(place, result)
                 if progress is not None:
-                    progress(counts[index], counts[-1])
-        for part in comm.allgather(fresh) if comm.size > 1 else [fresh]:
-            done |= part
-        return Results([done[place] for place in range(len(self.contracts))])
+                    progress(count - (count - len(done)) * (counts[-1] - counts[index]) // counts[-1], count)
+        return gathered(fresh, comm)
 
     @contextmanager
     def _timed(
@@ -206,16 +279,16 @@ class Book:
         return results
 
     def groups(
-        self, schedules: Sequence[Schedule] | None = None
+        self, schedules: Mapping[int, Schedule] | None = None
     ) -> list[tuple[tuple[int, ...], float]]:
         """The places of the contracts that one task prices, with a guess at its cost."""
         if schedules is None:
             today = Market(self.model.dynamics())
-            schedules = [contract.schedule(today) for contract in self.contracts]
+            schedules = {k: each.schedule(today) for k, each in enumerate(self.contracts)}
         groups: list[tuple[tuple[int, ...], float]] = []
         strips = defaultdict(list)
         apart = wants_petsc(self.solver) or any(map(is_parameter, self.greeks))
-        for place, schedule in enumerate(schedules):
+        for place, schedule in schedules.items():
             if is_vanilla(schedule) and not apart:
                 strips[schedule.maturity].append((vars(schedule.payoff)["strike"], place))
             else:
@@ -227,7 +300,7 @@ class Book:
         return sorted(groups)
 
     def tolerances(self, schedules: Sequence[Schedule]) -> list[float]:
-        return [self.solver.tolerance or DEFAULT_ACCURACY * each.size for each in schedules]
+        return [tolerance_of(self.solver, each) for each in schedules]
 
     def _failures(
         self, group: Sequence[int], schedules: Sequence[Schedule], reason: str

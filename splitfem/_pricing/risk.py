@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,10 +14,10 @@ from splitfem._core.arrays import Array
 from splitfem._core.errors import AccuracyWarning, InputError
 from splitfem._core.problem.dynamics import Model
 from splitfem._core.problem.market import Market
-from splitfem._core.problem.schedule import Contract, Schedule
+from splitfem._core.problem.schedule import Contract
 from splitfem._core.runtime.parallel import together
 from splitfem._pricing.admission import market_of
-from splitfem._pricing.book import Book
+from splitfem._pricing.book import Book, Settled
 from splitfem._pricing.greeks.quantities import GREEKS
 from splitfem._pricing.greeks.scenarios import scenario
 from splitfem._pricing.price import admitted, warn_of_misfits
@@ -94,16 +94,6 @@ def risk(
     return found
 
 
-class _Struck(NamedTuple):
-    """A contract whose terms stay as today's market set them."""
-
-    id: str | None
-    fixed: Schedule
-
-    def schedule(self, today: Market) -> Schedule:
-        return self.fixed
-
-
 def book_risk(
     book: Book,
     quantities: Sequence[float] | Array | None,
@@ -128,7 +118,7 @@ def book_risk(
         return own.price(comm, recorder=renamed, progress=report)
 
     results, today = priced(0, book), Market(book.model.dynamics())
-    struck = [_Struck(getattr(each, "id", None), each.schedule(today)) for each in book.contracts]
+    struck = [Settled(getattr(each, "id", None), each.schedule(today)) for each in book.contracts]
     (value, error), messages, ladder = _value(results, held), _misses(results, ""), []
     for number, ((vol, spot), model) in enumerate(zip(moves, models, strict=True), start=1):
         own = priced(number, Book(model, struck, book.solver)) if spot or vol else results

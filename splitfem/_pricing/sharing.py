@@ -1,13 +1,20 @@
-"""Share independent tasks among ranks."""
+"""Share independent tasks among ranks and threads."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 
 import numpy as np
 from mpi4py import MPI
 
 from splitfem._core.runtime.parallel import shared_resources
+
+# Fewer problems leave vector lanes empty. More gain nothing, and delay progress and checkpoints.
+_LEAST_CHUNK, _MOST_CHUNK = 64, 400
 
 
 @contextmanager
@@ -46,6 +53,44 @@ def shared_out[T](
                 yield int(ticket[0])
 
         yield pooled, tickets()
+
+
+def gathered[T](found: dict[int, T], comm: MPI.Comm) -> dict[int, T]:
+    """What all ranks have found, by place."""
+    if comm.size == 1:
+        return found
+    return {place: each for part in comm.allgather(found) for place, each in part.items()}
+
+
+def usable_threads(most: int | None) -> int:
+    """Under MPI the ranks already fill the cores."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    return min(cores, most or (cores if MPI.COMM_WORLD.size == 1 else 1))
+
+
+def in_chunks[T](
+    work: Callable[[Sequence[int]], T], places: Sequence[int], threads: int
+) -> Iterator[tuple[Sequence[int], T]]:
+    """Does the work on a few hundred places at a time, and yields each run with what it gave.
+
+    The kernels release Python's lock, so one thread solves while another plans.
+    """
+    size = min(max(-(-len(places) // (2 * threads)), _LEAST_CHUNK), _MOST_CHUNK)
+    chunks = [places[start : start + size] for start in range(0, len(places), size)]
+    if threads == 1 or len(chunks) == 1:
+        yield from zip(chunks, map(work, chunks), strict=True)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        # The context holds the time limit and NumPy's handling of errors.
+        futures = deque(pool.submit(copy_context().run, work, chunk) for chunk in chunks)
+        for chunk in chunks:
+            yield chunk, futures.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def dealt[T](costs: Mapping[T, float], ranks: int) -> list[list[T]]:

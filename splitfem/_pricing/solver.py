@@ -6,8 +6,12 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from splitfem._core.problem.dynamics import MOST_FACTORS
-from splitfem._core.time.schemes import scheme_names
+from splitfem._core.problem.schedule import Schedule
+from splitfem._core.time.schemes import UNSPLIT, scheme_names
 from splitfem._finance.spec import FOLDED, NUMERIC, Count, Positive, Spec, each, entries, suggestion
+
+# The default tolerance, relative to a contract's size.
+DEFAULT_ACCURACY = 1e-5
 
 
 class Solver(Spec):
@@ -48,6 +52,9 @@ class Solver(Spec):
     max_dates: Count = Field(default=20_000, description="The longest schedule accepted.")
     max_memory: Positive = Field(default=4.0, description="In gigabytes per rank.")
     max_seconds: Positive = Field(default=240.0, description="For each contract.")
+    max_threads: Count | None = Field(
+        default=None, description="For a batch; by default all cores, or one under MPI."
+    )
 
     def _problems(self) -> Iterator[tuple[str, str]]:
         if self.scheme is not None and self.scheme not in scheme_names():
@@ -62,6 +69,20 @@ def cells_by_axis(solver: Solver) -> tuple[int, ...] | None:
 
 def wants_petsc(solver: Solver) -> bool:
     return solver.flows == "mfn" or solver.iterative
+
+
+def tolerance_of(solver: Solver, schedule: Schedule) -> float:
+    return solver.tolerance or DEFAULT_ACCURACY * schedule.size
+
+
+def sets_a_level(solver: Solver) -> bool:
+    """Whether the user has chosen a discretisation, in place of the automatic one."""
+    sizes = solver.degree, solver.cells, solver.steps, solver.cutoff
+    return any(sizes) or solver.scheme not in (None, UNSPLIT)
+
+
+def has_overrides(solver: Solver) -> bool:
+    return sets_a_level(solver) or solver.flows != "auto" or solver.iterative
 
 
 def has_lowered_limits(solver: Solver) -> bool:

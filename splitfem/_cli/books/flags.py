@@ -17,6 +17,7 @@ _LIMITS = {
     "max_dates": ("N", "dates in one contract's schedule"),
     "max_memory": ("GB", "estimated memory of one solve, per rank"),
     "max_seconds": ("S", "time spent on one contract"),
+    "max_threads": ("N", "threads that price a batch (default: all cores, or one under MPI)"),
 }
 
 
@@ -56,7 +57,8 @@ def parser() -> runner.Parser:
 def add_limits(parser: runner.Parser) -> None:
     add = parser.add_argument_group("limits").add_argument
     for key, (unit, meaning) in _LIMITS.items():
-        text = f"{meaning} (default: {Solver.model_fields[key].default:,.0f})"
+        default = Solver.model_fields[key].default
+        text = meaning if default is None else f"{meaning} (default: {default:,.0f})"
         add(f"--{key.replace('_', '-')}", type=runner.positive, metavar=unit, help=text)
     add(
         "--max-file-size",

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from splitfem._core.arrays import Array, Coordinates
 from splitfem._core.errors import InputError
 from splitfem._core.functions.curves import Curve
@@ -37,6 +39,25 @@ class Hints(NamedTuple):
     yields: Sequence[Curve] | None = None
     free_form: Sequence[int] = ()
     kinks: Mapping[int, Sequence[float]] = {}
+
+
+class Lognormal(NamedTuple):
+    """All there is to dS = (rate − yield) S dt + vol S dW. `vol` is a number or `Pieces`."""
+
+    rates: Curve
+    yields: Curve
+    vol: Any
+
+
+class Dividend(NamedTuple):
+    """A drop of the spot: to the share `kept` of itself, or by `cash` but not below `floor`."""
+
+    kept: float = 1.0
+    cash: float = 0.0
+    floor: float = 0.0
+
+    def __call__(self, spot: Any) -> Any:
+        return np.maximum(spot - self.cash, self.floor) if self.cash else spot * self.kept
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

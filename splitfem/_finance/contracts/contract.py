@@ -16,6 +16,7 @@ from pydantic import BeforeValidator, Field, WrapValidator
 from splitfem._core.arrays import Array
 from splitfem._core.problem.dynamics import hints_of
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import SAME_DATE
 from splitfem._core.problem.schedule import Contract, Schedule
 from splitfem._finance.conventions.dated_keys import (
     EDGE,
@@ -38,8 +39,6 @@ from splitfem._finance.spec import (
     stored_as,
 )
 
-# Dates closer than this many years are one date.
-SAME_DATE = 1e-9
 _NO_TIMES = ("id", "issue_date", "first_coupon_date")
 # Keys that describe the market or the holding, and change no price.
 NO_TERMS = ("quote", "bid", "ask", "quote_weight", "quantity")

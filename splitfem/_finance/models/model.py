@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from pydantic import Field
 
 from splitfem._core.functions.pieces import breakpoints, shifted
-from splitfem._core.problem.dynamics import Dynamics, Model, Restated
+from splitfem._core.problem.dynamics import Dynamics, Lognormal, Model, Restated
 from splitfem._core.problem.schedule import Schedule
 from splitfem._finance.conventions.dated_keys import counting_by
 from splitfem._finance.conventions.quantlib_objects import is_term_structure
@@ -81,6 +81,10 @@ class BuiltInModel(Spec):
         """Another SDE that gives the same price in at most half the time."""
         return None
 
+    def _lognormal(self) -> Lognormal | None:
+        """If its SDE is that of one such spot, whose coefficients then need no evaluating."""
+        return None
+
     def _breakpoints(self) -> list[float]:
         return breakpoints(*vars(self).values())
 
@@ -129,6 +133,10 @@ def smile_fits(model: Model) -> "Sequence[SmileFit]":
 
 def equivalent_sde(model: Model, schedule: Schedule) -> Restated | None:
     return model._shortcut(schedule) if isinstance(model, BuiltInModel) else None
+
+
+def lognormal_of(model: Model) -> Lognormal | None:
+    return model._lognormal() if isinstance(model, BuiltInModel) else None
 
 
 def shifted_points(points: Any, change: float) -> tuple[tuple[float, float], ...]:

@@ -1,6 +1,6 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False, auto_pickle=False, warn.multiple_declarators=False
-"""One extension holds all kernels, so that they can inline each other and load in one go."""
+"""The kernels of the spectral elements. In one extension, they can inline each other."""
 
 import numpy as np
 

@@ -1,17 +1,19 @@
-"""A book whose rows replace keys of the model: each model prices its own contracts."""
+"""A book whose rows replace keys of the model. Batches mix the models; otherwise each prices its own."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
+from splitfem._core.problem.dynamics import Model
 from splitfem._core.runtime.parallel import together
 from splitfem._finance.models.model import BuiltInModel
-from splitfem._pricing.book import Book
+from splitfem._pricing.book import Book, Progress
 from splitfem._pricing.refinement.recorder import Recorder, Renamed
-from splitfem._pricing.results import Result, Results
+from splitfem._pricing.results import Result
+from splitfem._pricing.sharing import gathered
 
 
 @dataclass(frozen=True)
@@ -21,44 +23,48 @@ class VariedBook(Book):
     models: Sequence[BuiltInModel] = ()
     overrides: Sequence[Mapping[str, float]] = ()
 
-    def price(
+    def model_at(self, place: int) -> Model:
+        return self.models[place]
+
+    def price_singly(
         self,
+        done: Collection[int],
         comm: MPI.Comm,
+        recorder: Recorder,
+        progress: Progress,
         *,
-        recorder: Recorder | None = None,
-        progress: Callable[[int, int], object] | None = None,
-        raising: bool = False,
-    ) -> Results:
-        done: dict[int, Result] = {}
+        raising: bool,
+    ) -> dict[int, Result]:
+        fresh: dict[int, Result] = {}
 
         def work(places: list[int], book: Book, team: MPI.Comm, weight: int) -> None:
+            known = {number for number, place in enumerate(places) if place in done}
+
             def report(count: int, _: int) -> None:
                 if progress is not None:
-                    total = len(self.contracts)
-                    progress(min(shared + weight * (len(done) - shared + count), total), total)
+                    total, own = len(self.contracts), len(fresh) - shared + count - len(known)
+                    progress(min(len(done) + shared + weight * own, total), total)
 
-            placed = Renamed(recorder or Recorder(), places.__getitem__)
-            results = book.price(team, recorder=placed, progress=report, raising=raising)
-            done.update(zip(places, results, strict=True))
+            placed = Renamed(recorder, places.__getitem__)
+            results = book.price_singly(known, team, placed, report, raising=raising)
+            fresh.update({places[number]: result for number, result in results.items()})
 
         # A model with too few contracts to occupy all ranks goes to one of them.
-        split, shared = parts(self), 0
+        split, shared = parts(self, done), 0
         small = [part for part in split if len(part[0]) < comm.size]
         dealt = small if len(small) >= comm.size else []
         for part in split:
             if not dealt or len(part[0]) >= comm.size:
                 work(*part, comm, 1)
-        shared = len(done)
+        shared = len(fresh)
         with together(comm):
             for part in dealt[comm.rank :: comm.size]:
                 work(*part, MPI.COMM_SELF, comm.size)
-        for others in comm.allgather(done) if dealt else ():
-            done |= others
-        return Results([done[place] for place in range(len(self.contracts))])
+        return gathered(fresh, comm) if dealt else fresh
 
 
-def parts(book: Book) -> list[tuple[list[int], Book]]:
-    """A plain book for each model, with the places of its contracts."""
+def parts(book: Book, done: Collection[int] = ()) -> list[tuple[list[int], Book]]:
+    """A plain book for each model that is not `done`, with the places of its contracts."""
     if not isinstance(book, VariedBook):
         return [(list(range(len(book.contracts))), book)]
     groups = defaultdict(list)
@@ -67,6 +73,7 @@ def parts(book: Book) -> list[tuple[list[int], Book]]:
     return [
         (at, Book(book.models[at[0]], [book.contracts[i] for i in at], book.solver, book.greeks))
         for at in groups.values()
+        if any(place not in done for place in at)
     ]
 
 

@@ -16,11 +16,11 @@ import numpy as np
 from splitfem._core.arrays import Array
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._grid.level import Level
-from splitfem._pricing.refinement.estimate import ROUNDING, Estimate, LevelHistory, estimate
+from splitfem._pricing.refinement.estimate import ROUNDING, Estimate, LevelHistory, allowed_errors, estimate
 from splitfem._pricing.refinement.measurement import PRICE, Measurement
 from splitfem._pricing.refinement.recorder import LevelResult
 from splitfem._pricing.refinement.task import FINEST_KRYLOV, Task
-from splitfem._pricing.solver import cells_by_axis
+from splitfem._pricing.solver import cells_by_axis, sets_a_level
 
 # Refinements in a row without a better estimate, besides one for each axis, after which no better
 # one is expected.
@@ -39,9 +39,6 @@ _KRYLOV_ERROR = 0.3
 # No gain is expected from an estimate within this factor of what rounding and the exponentials
 # leave.
 _AT_THE_FLOOR = 3
-# A Greek may have 100 times the price's relative tolerance: at most 1%, and with American exercise
-# at least 0.1%.
-_GREEK_FACTOR, _LOOSEST_GREEK, _AMERICAN_GREEK = 100, 0.01, 1e-3
 # A splitting scheme adds up the errors of about so many exponentials.
 _EXPONENTIALS_IN_A_SCHEME = 100
 # A refinement that changes the price by less than this share of its error has stopped mattering.
@@ -102,9 +99,7 @@ class Refinement:
 
     def __iter__(self) -> Iterator[Level]:
         level = yield from self._automatic()
-        solver = self.task.solver
-        overrides = (solver.degree, solver.cells, solver.steps, solver.cutoff)
-        if self.task.plan and (any(overrides) or solver.scheme not in (None, UNSPLIT)):
+        if self.task.plan and sets_a_level(self.task.solver):
             yield from self._overridden(level)
 
     def final_estimate(self, measured: Callable[[Level], Measurement]) -> Estimate:
@@ -254,11 +249,7 @@ class Refinement:
                 level = level._replace(refinements=tuple([rank + 1 for rank in level.refinements]))
 
     def _judge(self, history: LevelHistory) -> tuple[Outcome, Array]:
-        """The outcome and the parts of its error.
-
-        A Greek has converged when its error times a small move is within the tolerance, or when its
-        relative error is small enough.
-        """
+        """The outcome and the parts of its error."""
         values, parts, errors = estimate(history, self._measured, self.floor)
         if history.free_boundary and self._by_adjoint.any():
             # At a free boundary an adjoint's irregular error may be as large as what extrapolation
@@ -266,14 +257,7 @@ class Refinement:
             coarse, fine = (self._measured(level).values for level in history.halvings[-2:])
             more = (np.abs(fine - coarse) / 3 - parts[-1]).clip(0) * self._by_adjoint
             parts[-1], errors = parts[-1] + more, errors + more
-        allowed = self._tolerances[None]
-        if len(values) > 1:
-            relative = np.maximum(
-                _GREEK_FACTOR * self._tolerances / self.task.sizes,
-                _AMERICAN_GREEK * history.free_boundary,
-            )
-            allowed = np.maximum(
-                allowed / self._moves, np.minimum(relative, _LOOSEST_GREEK) * np.abs(values)
-            )
-            allowed[PRICE] = self._tolerances
+        allowed = allowed_errors(
+            values, self._tolerances, self.task.sizes, self._moves, history.free_boundary
+        )
         return Outcome(history, values, errors, allowed), parts

@@ -31,6 +31,9 @@ _SLOW, _SLOWEST = 0.15, 0.7
 _IRREGULAR = 0.1
 # The steps' part is at least the last difference of the once extrapolated values over 2⁴.
 _FOURTH_ORDER = 16
+# A Greek may have 100 times the price's relative tolerance: at most 1%, and with American exercise
+# at least 0.1%.
+_GREEK_FACTOR, _LOOSEST_GREEK, _AMERICAN_GREEK = 100, 0.01, 1e-3
 
 
 class _SafetyFactors(NamedTuple):
@@ -93,7 +96,7 @@ def estimate(
     """`floor` is the error that rounding and the exponentials leave."""
     safety = _CAUTIOUS if history.free_boundary or history.cautious else _SMOOTH
     halved = [measured(level) for level in history.halvings]
-    best, of_steps = _extrapolated(halved, history.free_boundary)
+    best, of_steps = extrapolated(halved, history.free_boundary)
     of_steps[PRICE] = np.maximum(of_steps[PRICE], halved[-1].hidden_error)
     for before, after in history.since:
         best = best + measured(after) - measured(before)
@@ -117,6 +120,19 @@ def estimate(
         return Estimate(best.values, parts, errors)
     chosen = measured(history.override).values
     return Estimate(chosen, parts, errors + np.abs(chosen - best.values))
+
+
+def allowed_errors(
+    values: Array, tolerances: Array, sizes: Array, moves: Array, free_boundary: bool
+) -> Array:
+    """As [quantity, contract]. A Greek has converged when its error times a small move is within
+    the tolerance, or when its relative error is small enough."""
+    if len(values) == 1:
+        return tolerances[None]
+    relative = np.maximum(_GREEK_FACTOR * tolerances / sizes, _AMERICAN_GREEK * free_boundary)
+    allowed = np.maximum(tolerances / moves, np.minimum(relative, _LOOSEST_GREEK) * np.abs(values))
+    allowed[PRICE] = tolerances
+    return allowed
 
 
 def _of_axis(differences: Sequence[Measurement], safety: _SafetyFactors) -> Array:
@@ -156,7 +172,7 @@ def _remaining(differences: Sequence[Array], safety: _SafetyFactors) -> Array:
     )
 
 
-def _extrapolated(halved: Sequence[Measurement], free_boundary: bool) -> tuple[Measurement, Array]:
+def extrapolated(halved: Sequence[Measurement], free_boundary: bool) -> tuple[Measurement, Array]:
     """The limit of vanishing steps, and its error.
 
     Extrapolation removes the error of order two, and that of order three if the solution is smooth

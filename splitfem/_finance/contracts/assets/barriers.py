@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from splitfem._core.problem.market import Market
-from splitfem._core.problem.schedule import Barrier, Rule, Schedule, is_hit
-from splitfem._finance.contracts.assets.underlying import closing_spots, lowest_spot
+from splitfem._core.problem.rules import ALIVE, WAITING, Fixed, KnockIn, Look
+from splitfem._core.problem.schedule import Barrier, Rule, Schedule
+from splitfem._finance.contracts.assets.underlying import lowest_spot
 from splitfem._finance.contracts.contract import (
     BuiltInContract,
     Times,
@@ -20,7 +20,6 @@ from splitfem._finance.contracts.contract import (
 )
 from splitfem._finance.spec import FOLDED, Amount, Number, TimeOrPast
 
-_WAITING, _ALIVE = 0, 1
 _NEEDS_A_BARRIER = "needs a lower_barrier or an upper_barrier"
 
 
@@ -77,7 +76,7 @@ class Barriers(BuiltInContract):
     def _knocked_out(self, plain: Schedule, rebate: float = 0.0) -> Schedule:
         """A schedule of one state, ended by a hit. One in the past has paid its rebate."""
         if self.barrier_hit:
-            return Schedule(maturity=0.0, payoff=lambda _: 0.0, size=plain.size)
+            return Schedule(maturity=0.0, payoff=Fixed(0.0), size=plain.size)
         return self._watched(plain, rebate=rebate)
 
     def _knocked_in(self, plain: Schedule, rebate: float = 0.0) -> Schedule:
@@ -86,16 +85,16 @@ class Barriers(BuiltInContract):
             return plain
 
         def if_alive(rule: Rule) -> Rule:
-            return lambda market, later: [later[_WAITING], rule(market, later[_ALIVE])]
+            return lambda market, later: [later[WAITING], rule(market, later[ALIVE])]
 
         both = replace(
             plain,
-            payoff=lambda market: [rebate, plain.payoff(market)],
+            payoff=KnockIn(rebate, plain.payoff),
             events=[(time, if_alive(rule)) for time, rule in plain.events],
-            exercise=[replace(right, states=[_ALIVE]) for right in plain.exercise],
+            exercise=[replace(right, states=[ALIVE]) for right in plain.exercise],
             states=2,
         )
-        return self._watched(both, becomes=[_ALIVE])
+        return self._watched(both, becomes=[ALIVE])
 
     def _watched(self, schedule: Schedule, **effect: Any) -> Schedule:
         barrier = Barrier(lower=self.lower_barrier, upper=self.upper_barrier, **effect)
@@ -104,10 +103,7 @@ class Barriers(BuiltInContract):
             barrier = replace(barrier, start=max(self.window_start or 0.0, 0.0), end=end)
             return replace(schedule, barriers=[barrier] if end >= 0 else ())
 
-        def look(market: Market, later: Any) -> Any:
-            beyond = later[_ALIVE] if barrier.becomes else barrier.rebate
-            return np.where(is_hit(barrier, closing_spots(market)), beyond, later)
-
+        look = Look(barrier)
         looks = [(min(time, schedule.maturity), look) for time in self.monitoring if time >= 0]
         return replace(schedule, events=[*looks, *schedule.events])
 

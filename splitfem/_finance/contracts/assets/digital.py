@@ -7,6 +7,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import Fixed
 from splitfem._core.problem.schedule import Ramp, Schedule
 from splitfem._finance.contracts.assets.barriers import Barriers, Knocking, has_barrier
 from splitfem._finance.contracts.assets.underlying import Struck, lowest_spot, side_of
@@ -49,7 +50,7 @@ class _Touch(Barriers):
             yield "lower_barrier", f"a {self.kind} needs a lower_barrier, an upper_barrier or both"
 
     def _paying(self, amount: float) -> Schedule:
-        return Schedule(maturity=self.maturity, payoff=lambda _: amount, size=self.payout)
+        return Schedule(maturity=self.maturity, payoff=Fixed(amount), size=self.payout)
 
     def _bounds(self, today: Market) -> tuple[float, float]:
         return 0.0, self.payout * worth_of_one(today, [self.maturity])

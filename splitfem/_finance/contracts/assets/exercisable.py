@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import SAME_DATE, Decide
 from splitfem._core.problem.schedule import Exercise, Schedule
 from splitfem._finance.contracts.assets.barriers import Knocking
-from splitfem._finance.contracts.contract import SAME_DATE, Times, late_dates, style_or_times
+from splitfem._finance.contracts.contract import Times, late_dates, style_or_times
 
 
 class Exercisable(Knocking):
@@ -39,9 +39,7 @@ class Exercisable(Knocking):
         times: Sequence[float] | None,
         size: float,
     ) -> Schedule:
-        def decide(market: Market, later: Any) -> Any:
-            return np.maximum(later, gain(market))
-
+        decide = Decide(gain)
         return self._knocked(
             Schedule(
                 maturity=self.maturity,

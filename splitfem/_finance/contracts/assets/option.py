@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from splitfem._core.problem.dynamics import hints_of
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import Gain
 from splitfem._core.problem.schedule import Ramp, Schedule
 from splitfem._finance.contracts.assets.barriers import has_barrier
 from splitfem._finance.contracts.assets.exercisable import Exercisable
@@ -23,7 +24,8 @@ class Option(Struck, Exercisable):
             dividends = {time for time, _ in today.dynamics.dividends if 0 < time <= self.maturity}
             times = sorted(dividends) if self.type == "call" else []
         payoff = self._payoff(today, Ramp(self.strike, side_of(self)))
-        return self._schedule(payoff, self._gain, times, self._size(today))
+        gain = Gain(payoff.strike, payoff.side) if isinstance(payoff, Ramp) else self._gain
+        return self._schedule(payoff, gain, times, self._size(today))
 
     def _gain(self, market: Market) -> Any:
         level = self._level(market)

@@ -11,7 +11,7 @@ from pydantic import Field
 from splitfem._core.problem.dynamics import spots_of
 from splitfem._core.problem.market import Market
 from splitfem._core.problem.schedule import Ramp
-from splitfem._finance.contracts.contract import SAME_DATE, BuiltInContract
+from splitfem._finance.contracts.contract import BuiltInContract
 from splitfem._finance.spec import FOLDED, LISTED, Number, Numbers, entries, stored_as
 
 
@@ -20,15 +20,6 @@ def lowest_spot(today: Market) -> float:
     dynamics, names = today.dynamics, list(today.dynamics.state)
     spots = [names[spot] if isinstance(spot, int) else "" for spot in spots_of(dynamics)]
     return min(dynamics.bounds.get(name, (-math.inf,))[0] for name in spots)
-
-
-def closing_spots(market: Market) -> list[Any]:
-    """What an observation sees. A rule runs before a dividend of its time, but a close is after."""
-    spots = list(market.spots)
-    for time, drop in market.dynamics.dividends:
-        if abs(time - market.time) <= SAME_DATE:
-            spots[0] = drop(spots[0])
-    return spots
 
 
 class Struck(BuiltInContract):

@@ -16,7 +16,7 @@ from splitfem._core.problem.dynamics import (
     spots_of,
 )
 from splitfem._core.problem.market import Market
-from splitfem._finance.contracts.contract import SAME_DATE
+from splitfem._core.problem.rules import SAME_DATE
 
 
 class SpotFrame:

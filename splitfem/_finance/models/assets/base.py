@@ -1,14 +1,14 @@
 """What the models of spot prices share: their rates, yields and dividends."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from splitfem._core.functions.curves import Curve, curve_of
-from splitfem._core.problem.dynamics import Hints
+from splitfem._core.problem.dynamics import Dividend, Hints
 from splitfem._finance.models.assets.quanto import QuantoKeys
 from splitfem._finance.models.jumps import JumpKeys, jumps_of
 from splitfem._finance.models.model import RATE_MOVE, BuiltInModel, Bump, shifted_points
@@ -47,17 +47,10 @@ class AssetModel(BuiltInModel):
         if isinstance(self.quanto, dict) and len(self.quanto["correlation"]) not in (1, assets):
             yield "quanto", f"needs one correlation, or one for each of the {assets} asset(s)"
 
-    def _dividends(self, floor: float = 0.0) -> list[tuple[float, Callable[[Any], Any]]]:
+    def _dividends(self, floor: float = 0.0) -> list[tuple[float, Dividend]]:
         """Today's spot is ex-dividend."""
-
-        def less_cash(amount: float) -> Callable[[Any], Any]:
-            return lambda spot: np.maximum(spot - amount, floor)
-
-        def less_share(fraction: float) -> Callable[[Any], Any]:
-            return lambda spot: spot * (1 - fraction)
-
-        drops = [(time, less_share(part)) for time, part in self.proportional_dividends if part]
-        drops += [(time, less_cash(amount)) for time, amount in self.cash_dividends if amount]
+        drops = [(time, Dividend(1 - part)) for time, part in self.proportional_dividends if part]
+        drops += [(time, Dividend(1.0, cash, floor)) for time, cash in self.cash_dividends if cash]
         return sorted((drop for drop in drops if drop[0] > 0), key=lambda drop: drop[0])
 
 

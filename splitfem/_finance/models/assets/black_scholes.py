@@ -9,7 +9,8 @@ from pydantic import Field
 from splitfem._core.arrays import Array
 from splitfem._core.functions.curves import forward_volatility
 from splitfem._core.functions.pieces import Timed, at, breakpoints, values_of
-from splitfem._core.problem.dynamics import MOST_FACTORS, Dynamics
+from splitfem._core.problem.dynamics import MOST_FACTORS, Dynamics, Lognormal
+from splitfem._finance.models.assets.base import rates_of
 from splitfem._finance.models.assets.several_assets import (
     SeveralAssets,
     holds_tables,
@@ -67,6 +68,12 @@ class BlackScholes(SeveralAssets):
             lambda t, x: [at(vol, t) * s for vol, s in zip(vols, x, strict=True)],
             breakpoints(*vols),
         )
+
+    def _lognormal(self) -> Lognormal | None:
+        restated = type(self).dynamics is not BlackScholes.dynamics
+        if restated or self.quanto is not None or len(vols := self._vols()) > 1:
+            return None
+        return Lognormal(rates_of(self), self._yields()[0], vols[0])
 
     def _vols(self) -> Sequence[Any]:
         if self.vol is not None:

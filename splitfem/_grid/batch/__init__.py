@@ -1,0 +1,1 @@
+"""Many one-factor problems, planned as arrays and solved side by side in vector lanes."""

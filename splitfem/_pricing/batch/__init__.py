@@ -1,0 +1,1 @@
+"""Prices and Greeks of the contracts that suit a batch, each to its own tolerance."""
