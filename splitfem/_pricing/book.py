@@ -128,7 +128,9 @@ class Book:
                 return {}
             # A user's own functions are called from the user's thread alone.
             own = all(isinstance(each, (BuiltInContract, Settled)) for each in self.contracts)
-            threads = usable_threads(self.solver.max_threads) if shared.spot.lognormal and own else 1
+            threads = (
+                usable_threads(self.solver.max_threads) if shared.spot.lognormal and own else 1
+            )
             for places, results in in_chunks(priced, mine, threads):
                 for number, result in results.items():
                     fresh[places[number]] = result
@@ -179,7 +181,10 @@ class Book:
                         if communicator.rank == 0:
                             recorder.record_result(place, result)
                 if progress is not None:
-                    progress(count - (count - len(done)) * (counts[-1] - counts[index]) // counts[-1], count)
+                    progress(
+                        count - (count - len(done)) * (counts[-1] - counts[index]) // counts[-1],
+                        count,
+                    )
         return gathered(fresh, comm)
 
     @contextmanager

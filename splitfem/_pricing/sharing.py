@@ -72,13 +72,13 @@ def usable_threads(most: int | None) -> int:
 
 
 def in_chunks[T](
-    work: Callable[[Sequence[int]], T], places: Sequence[int], threads: int
+    work: Callable[[Sequence[int]], T], places: Sequence[int], threads: int, most: int = _MOST_CHUNK
 ) -> Iterator[tuple[Sequence[int], T]]:
     """Does the work on a few hundred places at a time, and yields each run with what it gave.
 
     The kernels release Python's lock, so one thread solves while another plans.
     """
-    size = min(max(-(-len(places) // (2 * threads)), _LEAST_CHUNK), _MOST_CHUNK)
+    size = min(max(-(-len(places) // (2 * threads)), _LEAST_CHUNK), most)
     chunks = [places[start : start + size] for start in range(0, len(places), size)]
     if threads == 1 or len(chunks) == 1:
         yield from zip(chunks, map(work, chunks), strict=True)

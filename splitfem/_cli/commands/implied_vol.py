@@ -17,6 +17,7 @@ from splitfem._io.results.reports import write_rows
 from splitfem._io.tables.reading import printable
 from splitfem._pricing.chain.checks import parity_doubts
 from splitfem._pricing.implied import volatility as implied_vol
+from splitfem._pricing.implied.by_vol import ANY_VOL
 from splitfem._pricing.implied.volatility import ImpliedVol
 
 
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str]) -> int:
     choosing.add_flags(parser, optional=True)
     resuming.add_flags(parser)
     flags, comm = parser.parse_args(arguments), MPI.COMM_WORLD
-    stand_ins = {"vol": implied_vol.ANY_VOL}
+    stand_ins = {"vol": ANY_VOL}
     with reporting.reading_job(flags, varied=True, stand_ins=stand_ins, premiums=True) as (
         job,
         inputs,
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str]) -> int:
     book = VariedBook(job.model, job.contracts, job.solver, (), job.models, job.overrides)
     command = ["implied-vol", flags.tolerance, resuming.markets(book)]
     with resuming.recording(flags, book, command) as recorder:
-        with runner.progress_bar("inverting", "maturity") as progress:
+        with runner.progress_bar("inverting", "option") as progress:
             keys = job.models, job.contracts, flags.tolerance, job.solver
             found = implied_vol.invert(*keys, comm, progress, recorder)
         rows = [_row(each, option) for each, option in zip(found, job.contracts, strict=True)]

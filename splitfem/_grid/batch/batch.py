@@ -28,7 +28,7 @@ _TERMS, _PERIOD, _EXTENT, _MESH, _PACE, _READING = record_types()
 
 # The first level has so many cells in a deviation, and so many steps. With them the third level
 # usually reaches the accuracy below. A looser one starts coarser, down to a share of those.
-_CELLS, _STEPS, _USUAL_ACCURACY, _COARSEST = 20.0, 16.0, 1e-6, 0.4
+_CELLS, _STEPS, _USUAL_ACCURACY, _COARSEST = 20.0, 18.0, 1e-6, 0.4
 
 
 class Row(NamedTuple):

@@ -62,8 +62,6 @@ def outlines_of(schedule: Schedule) -> list[Outline] | None:
     calendar = Calendar(schedule.maturity, exercises, looks, window)
     if not 0 < min((schedule.maturity, *exercises, *looks)):
         return None
-    if american and looks:  # The obstacle would cut off the corrections at the jump.
-        return None
     if barrier is None:
         return None if knock_in else [Outline(Terms(*paid, american), calendar)]
     lower = -math.inf if barrier.lower is None else barrier.lower

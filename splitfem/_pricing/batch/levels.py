@@ -26,6 +26,9 @@ _LAST_SMOOTH_LEVEL = 4
 _WORK_PER_SECOND, _MOST_WORK = 1e7, 4e7
 # No level divides an estimate by more than this.
 _BEST_GAIN = 16.0
+# Cells and steps are refined together, so their errors may cancel in a difference. The estimate for
+# a smooth solution takes this factor, which makes it as cautious as that at a free boundary.
+_UNEVEN = 4.0
 
 
 class Wanted(NamedTuple):
@@ -78,12 +81,6 @@ def refined(batch: Batch, wanted: Wanted, seconds: float, chosen: Array | None =
     return found
 
 
-def rough_prices(batch: Batch, rows: Array, variants: int = 1, level: int = 1) -> Array:
-    """As [variant, row], from that level and the one before, with no estimate."""
-    prices = batch.solve(variants, rows, [level - 1, level])["price"]
-    return prices[1] + (prices[1] - prices[0]) / 3
-
-
 def _refine(
     batch: Batch, wanted: Wanted, active: Array, last: Array, free: bool, found: Found
 ) -> None:
@@ -91,6 +88,7 @@ def _refine(
     while True:
         level, sizes, moves = len(history) - 1, wanted.sizes[active], wanted.moves[:, active]
         best, errors = extrapolated(history, free)
+        errors *= 1 if free else _UNEVEN
         tolerances = wanted.tolerances[active]
         errors[PRICE] = np.maximum(errors[PRICE], history[-1].hidden_error)
         errors[PRICE] += TAIL_PER_ACCURACY * batch.accuracies[wanted.rows[active]] * sizes
@@ -125,7 +123,9 @@ def _measured(
         elif name == "theta":  # By the equation, which does not hold where it is exercised.
             assert wanted.today is not None
             variance, drift, rate = wanted.today[:, active]
-            theta = rate * summed("price") - drift * summed("delta") - variance / 2 * summed("gamma")
+            theta = (
+                rate * summed("price") - drift * summed("delta") - variance / 2 * summed("gamma")
+            )
             quantities.append(np.where(summed("exercised"), 0.0, theta))
         else:
             change = summed("price", variant + 1) - summed("price", variant)

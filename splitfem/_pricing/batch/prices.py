@@ -31,7 +31,9 @@ FINEST_SMOOTH = 1e-8
 
 def allows_batches(solver: Solver, greeks: Sequence[str] = ()) -> bool:
     """Overrides, limits on a solve's size and the adjoint all belong to the spectral elements."""
-    return not (has_overrides(solver) or has_lowered_limits(solver) or any(map(is_parameter, greeks)))
+    return not (
+        has_overrides(solver) or has_lowered_limits(solver) or any(map(is_parameter, greeks))
+    )
 
 
 class BatchedModel:
@@ -108,7 +110,9 @@ def batch_results(
         *np.array([(entry.tolerance, entry.size) for entry in entries]).T,
         names,
         np.array([[each.move for each in entry.model.quantities] for entry in entries]).T,
-        np.array([rows[entry.row].model.today for entry in entries]).T if "theta" in names else None,
+        np.array([rows[entry.row].model.today for entry in entries]).T
+        if "theta" in names
+        else None,
     )
     values, errors, levels = refined(batch, wanted, solver.max_seconds)
     meshes = batch.meshes[wanted.rows[1:] - 1]

@@ -6,15 +6,17 @@ expiry are solved for.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from splitfem._core.arrays import Array
+from splitfem._core.errors import SolverError
+from splitfem._finance.contracts.assets.option import Option
 from splitfem._finance.models.assets.black_scholes import BlackScholes
 from splitfem._finance.spec import entries
-from splitfem._pricing.implied.batch import Batch, Style
 from splitfem._pricing.implied.black import black
-from splitfem._pricing.implied.vol_search import forward_of, with_vol
+from splitfem._pricing.implied.by_vol import OpenVol, PricesByVol, forward_of
 from splitfem._pricing.solver import Solver
 
 # In deviations at the money: how far into the money premiums are known, and the strikes solved for.
@@ -24,7 +26,7 @@ _DEPTHS = np.array([-2.0, -1.1, -0.5, -0.1, 0.25, 0.55, DEEPEST])
 # path does.
 _OUT_OF_REACH = 4.0
 # Of the spot. The mesh is planned for this error.
-_ACCURACY = 1e-5
+_ACCURACY = 1e-6
 
 
 def premiums(
@@ -49,13 +51,17 @@ def premiums(
         return np.zeros(len(strikes))
 
     nodes = np.sort(forward * np.exp(-side * _DEPTHS * deviation))
-    vols = np.interp(nodes, *smile)
+    vols, market = np.interp(nodes, *smile), OpenVol(model)
 
     def solved(*, american: bool) -> Array:
-        style = Style(maturity, side, american=american)
-        batch = Batch(with_vol(model, vols.max()), style, nodes, solver, _ACCURACY)
-        batch.vols = vols
-        return batch.rough()[0]
+        terms: dict[str, Any] = {"type": "call" if side > 0 else "put", "maturity": maturity}
+        terms["exercise"] = "american" if american else "european"
+        schedules = [Option(strike=strike, **terms).schedule(market.today) for strike in nodes]
+        pricer = PricesByVol([market] * len(nodes), schedules, solver)
+        prices = pricer.rough(vols, _ACCURACY * pricer.sizes, np.ones(len(nodes), bool)).prices
+        for reason in pricer.limits.values():
+            raise SolverError(f"the early-exercise premiums were not found: {reason}")
+        return prices
 
     values, vegas = black(side, forward, nodes, vols * root)
     european = solved(american=False) if drops.any() else discount * values

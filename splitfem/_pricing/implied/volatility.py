@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from mpi4py import MPI
 
-from splitfem._core.errors import AccuracyWarning, InputError
+from splitfem._core.errors import AccuracyWarning, InputError, SolverError
 from splitfem._core.problem.dynamics import Model
-from splitfem._core.problem.market import Market
-from splitfem._core.problem.schedule import Contract, Ramp
+from splitfem._core.problem.schedule import Contract, Ramp, Schedule
 from splitfem._core.runtime.memory import reuse_freed_memory
 from splitfem._core.runtime.parallel import together
 from splitfem._core.runtime.threads import single_threaded
@@ -25,21 +24,20 @@ from splitfem._finance.contracts.assets.underlying import side_of
 from splitfem._finance.models.assets.base import rates_of
 from splitfem._finance.models.assets.black_scholes import BlackScholes
 from splitfem._finance.spec import entries
+from splitfem._pricing.batch.prices import allows_batches
 from splitfem._pricing.chain.checks import parity_doubts
-from splitfem._pricing.implied.batch import Batch, Style
-from splitfem._pricing.implied.black import black_deviation
+from splitfem._pricing.implied.black import black, black_deviation
+from splitfem._pricing.implied.by_vol import ANY_VOL, OpenVol, PricesByVol, forward_of, with_vol
 from splitfem._pricing.implied.quotes import NO_QUOTE, quote_of
-from splitfem._pricing.implied.vol_search import VolSearch, forward_of, with_vol
+from splitfem._pricing.implied.vol_search import VolSearch
 from splitfem._pricing.price import admitted, as_list
 from splitfem._pricing.refinement.recorder import Recorder
-from splitfem._pricing.sharing import shared_out
+from splitfem._pricing.sharing import gathered, in_chunks, usable_threads
 from splitfem._pricing.solver import Solver, limits_only
 
 DEFAULT_TOLERANCE = 1e-5
-# Any volatility will do in a model whose own is sought.
-ANY_VOL = 0.2
-# Of the spot: the error of the European prices through which volatilities are restated.
-_RESTATING = 1e-9
+# Volatilities are restated through European prices: to this error, or to this share of the spot.
+_RESTATED_VOL, _RESTATED_PRICE = 1e-6, 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,13 +173,6 @@ def require_one_lognormal_asset(model: Model) -> None:
         )
 
 
-class _Asked(NamedTuple):
-    place: int
-    key: str
-    strike: float
-    price: float
-
-
 def invert(
     models: Sequence[Any],
     options: Sequence[Contract],
@@ -196,115 +187,128 @@ def invert(
         raise InputError(f"the tolerance must be from 1e-10 to 0.1, not {tolerance!r}")
     reuse_freed_memory()
     limits, recorder = limits_only(solver), recorder or Recorder()
-    rows: list[dict[str, Any]] = [
-        {"id": getattr(option, "id", None), "quote": quote_of(option)} for option in options
-    ]
     markets, numbers = _distinct(models)
-    todays = [Market(model.dynamics()) for model in markets]
-    families: dict[tuple[int, Style], list[_Asked]] = defaultdict(list)
-    for place, (number, option, row) in enumerate(zip(numbers, options, rows, strict=True)):
-        if not isinstance(option, Option) or (style := _style(option, todays[number])) is None:
+    rows: list[dict[str, Any]] = []
+    asked: dict[int, _Asked] = {}
+    for place, (number, option) in enumerate(zip(numbers, options, strict=True)):
+        rows.append(row := {"id": getattr(option, "id", None), "quote": quote_of(option)})
+        plain = isinstance(option, Option) and not has_barrier(option)
+        if not plain or not isinstance(
+            (own := option.schedule(markets[number].today)).payoff, Ramp
+        ):
             row["message"] = "only a call or a put without a barrier has an implied volatility"
         elif row["quote"] is None:
             row["message"] = NO_QUOTE
+        elif (saved := recorder.step(("volatility", place))) is not None:
+            row |= saved
         else:
-            prices = {"implied_vol": row["quote"], "bid_vol": option.bid, "ask_vol": option.ask}
-            families[number, style] += [
-                _Asked(place, key, option.strike, price)
-                for key, price in prices.items()
-                if price is not None
-            ]
+            sides = {f"{key}_vol": getattr(option, key) for key in ("bid", "ask")}
+            prices = {key: price for key, price in sides.items() if price is not None}
+            asked[place] = _Asked(markets[number], own, {"implied_vol": row["quote"]} | prices)
 
-    costs = {key: len(asked) * (1.0 + key[1].american) for key, asked in families.items()}
-    answers: list[tuple[int, dict[str, Any]]] = []
-    with single_threaded(), shared_out(costs, comm) as (keys, mine), together(comm):
-        for index in mine:
-            number, style = keys[index]
-            with np.errstate(all="ignore"):
-                answers += _answers(
-                    markets[number], style, families[keys[index]], tolerance, limits, recorder
-                )
+    def answered(places: Sequence[int]) -> list[_Answer]:
+        return _answers([asked[place] for place in places], tolerance, limits)
+
+    mine, found = list(asked)[comm.rank :: comm.size], dict[int, dict[str, Any]]()
+    # Options that are solved alone gain nothing from threads, and are saved one by one.
+    batched = allows_batches(limits) and all(market.spot for market in markets)
+    sharing = (usable_threads(solver.max_threads),) if batched else (1, 1)
+    with single_threaded(), np.errstate(all="ignore"), together(comm):
+        for places, answers in in_chunks(answered, mine, *sharing):
+            for place, answer in zip(places, answers, strict=True):
+                found[place] = answer.fields
+                if answer.limited:
+                    recorder.record_miss()
+                else:
+                    recorder.record_step(("volatility", place), answer.fields)
             if progress is not None:
-                progress(index + 1, len(keys))
-    for part in comm.allgather(answers) if comm.size > 1 else [answers]:
-        for place, fields in part:
-            rows[place] |= fields
-    return ImpliedVols((ImpliedVol(**row) for row in rows), markets, options)
+                progress(len(found), len(mine))
+            if len(found) < len(mine):
+                recorder.stop_if_asked(MPI.COMM_SELF)
+    for place, fields in gathered(found, comm).items():
+        rows[place] |= fields
+    return ImpliedVols((ImpliedVol(**row) for row in rows), [m.model for m in markets], options)
 
 
-def _distinct(models: Sequence[BlackScholes]) -> tuple[list[BlackScholes], list[int]]:
+class _Asked(NamedTuple):
+    """`prices` are by the key of the volatility that each gives."""
+
+    market: OpenVol
+    schedule: Schedule
+    prices: dict[str, float]
+
+
+class _Answer(NamedTuple):
+    """The fields of an option's row, and whether a limit has stopped any of its solves."""
+
+    fields: dict[str, Any]
+    limited: bool
+
+
+def _distinct(models: Sequence[BlackScholes]) -> tuple[list[OpenVol], list[int]]:
     """Those that differ in more than their volatility, and each model's place among them."""
     plain = {id(model): model for model in models}
-    plain = {key: with_vol(model, ANY_VOL) for key, model in plain.items()}
-    texts = {key: repr(model) for key, model in plain.items()}
+    texts = {key: repr(with_vol(model, ANY_VOL)) for key, model in plain.items()}
     markets = {texts[key]: model for key, model in plain.items()}
     numbers = {text: number for number, text in enumerate(markets)}
-    return list(markets.values()), [numbers[texts[id(model)]] for model in models]
+    return list(map(OpenVol, markets.values())), [numbers[texts[id(model)]] for model in models]
 
 
-def _style(option: Option, today: Market) -> Style | None:
-    schedule = option.schedule(today)
-    if has_barrier(option) or not isinstance(schedule.payoff, Ramp):
-        return None
-    dates = tuple(time for time, _ in schedule.events)
-    return Style(option.maturity, side_of(option), dates, bool(schedule.exercise))
-
-
-def _answers(
-    model: BlackScholes,
-    style: Style,
-    asked: Sequence[_Asked],
-    tolerance: float,
-    solver: Solver,
-    recorder: Recorder,
-) -> list[tuple[int, dict[str, Any]]]:
-    """The fields of the options' rows. They share their solves, and so their time limit."""
-    if (saved := recorder.step(name := ("volatilities", asked[0].place))) is not None:
-        return saved
-    recorder.stop_if_asked(MPI.COMM_SELF)
-    strikes, prices = np.array([(each.strike, each.price) for each in asked]).T
-    search, answers = VolSearch(model, style, strikes, prices, solver, recorder), []
-    with time_limit(solver.max_seconds):
+def _answers(options: Sequence[_Asked], tolerance: float, solver: Solver) -> list[_Answer]:
+    """They share their solves, and so their time limits."""
+    quotes = [(number, *each) for number, own in enumerate(options) for each in own.prices.items()]
+    markets = [options[number].market for number, *_ in quotes]
+    schedules = [options[number].schedule for number, *_ in quotes]
+    search = VolSearch(markets, schedules, np.array([price for *_, price in quotes]), solver)
+    with time_limit(solver.max_seconds, len(options)):
         search.run(tolerance)
-    for number, (place, key, *_) in enumerate(asked):
-        reason, error = search.reasons.get(number), float(search.errors[number])
-        limit = search.limits.get(number) if error > tolerance else None
-        fields: dict[str, Any] = {} if reason else {key: float(search.vols[number])}
-        if key == "implied_vol" and reason:
-            fields["message"] = reason
-        elif key == "implied_vol":
-            vega, converged = float(search.vegas[number]), error <= tolerance
-            fields |= {"error_estimate": error, "converged": converged, "vega": vega}
+    rows, limited = [dict[str, Any]() for _ in options], set()
+    numbers = zip(search.vols.tolist(), search.errors.tolist(), search.vegas.tolist(), strict=True)
+    for place, ((number, key, _), (vol, error, vega)) in enumerate(
+        zip(quotes, numbers, strict=True)
+    ):
+        reason, converged, row = search.reasons.get(place), error <= tolerance, rows[number]
+        if limit := None if converged else search.limits.get(place):
+            limited.add(number)
+        if key != "implied_vol":  # A bid's or an ask's has no estimate to show that it fell short.
+            row |= {} if reason or limit else {key: vol}
+        elif reason:
+            row["message"] = reason
+        else:
+            row |= {key: vol, "error_estimate": error, "converged": converged, "vega": vega}
             if not converged:
-                fields["message"] = limit or f"a vega of {vega:.2g} fixes it to {error:.1g} only"
-        elif limit:  # A bid's or an ask's has no estimate to show that it fell short.
-            fields = {}
-        answers.append((place, fields))
-    if search.limits:
-        recorder.record_miss()
-    else:
-        recorder.record_step(name, answers)
-    return answers
+                row["message"] = limit or f"a vega of {vega:.2g} fixes it to {error:.1g} only"
+    return [_Answer(row, number in limited) for number, row in enumerate(rows)]
 
 
 def _as_blacks(
     model: BlackScholes, maturity: float, smile: dict[float, list[float]]
 ) -> dict[float, list[float]]:
     """Volatilities of the spot, which drops by the dividends, as those of the forward."""
-    forwards = forward_of(model)
+    forwards, root = forward_of(model), math.sqrt(maturity)
     if model.jumps is None and not (forwards.cash_times <= maturity).any():
         return smile
     forwards.require_positive(maturity)
     forward, discount = float(forwards(maturity)), rates_of(model).discount(maturity)
+    strikes, vols = np.array([(strike, vol) for strike in smile for vol in smile[strike]]).T
+    schedules = [
+        Schedule(
+            maturity=maturity,
+            payoff=Ramp(strike, 1.0 if strike >= forward else -1.0),
+            size=forwards.spot,
+        )
+        for strike in strikes.tolist()
+    ]
+    pricer = PricesByVol([OpenVol(model)] * len(vols), schedules, Solver())
+    vegas = discount * root * black(1, forward, strikes, vols * root)[1]
+    tolerances = np.maximum(_RESTATED_VOL * vegas, _RESTATED_PRICE * forwards.spot)
+    prices, _ = pricer.accurate(vols, tolerances, np.ones(len(vols), bool))
+    for reason in pricer.limits.values():
+        raise SolverError(
+            f"the volatilities of the maturity {maturity:g} were not restated: {reason}"
+        )
     result: dict[float, list[float]] = defaultdict(list)
-    for side in (-1.0, 1.0):
-        if rows := [(k, vol) for k in smile for vol in smile[k] if (k >= forward) == (side > 0)]:
-            strikes, vols = [strike for strike, _ in rows], np.array([vol for _, vol in rows])
-            keys = Style(maturity, side), np.array(strikes), Solver(), _RESTATING
-            batch = Batch(with_vol(model, vols.max()), *keys)
-            batch.vols = vols
-            prices = batch.prices(_RESTATING * batch.sizes, Recorder())[0]
-            deviations = black_deviation(forward, keys[1], prices / discount)
-            for strike, deviation in zip(strikes, deviations.tolist(), strict=True):
-                result[strike].append(deviation / math.sqrt(maturity))
+    restated = black_deviation(forward, strikes, prices / discount) / root
+    for strike, vol in zip(strikes.tolist(), restated.tolist(), strict=True):
+        result[strike].append(vol)
     return result

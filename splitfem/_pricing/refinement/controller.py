@@ -16,7 +16,13 @@ import numpy as np
 from splitfem._core.arrays import Array
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._grid.level import Level
-from splitfem._pricing.refinement.estimate import ROUNDING, Estimate, LevelHistory, allowed_errors, estimate
+from splitfem._pricing.refinement.estimate import (
+    ROUNDING,
+    Estimate,
+    LevelHistory,
+    allowed_errors,
+    estimate,
+)
 from splitfem._pricing.refinement.measurement import PRICE, Measurement
 from splitfem._pricing.refinement.recorder import LevelResult
 from splitfem._pricing.refinement.task import FINEST_KRYLOV, Task

@@ -64,7 +64,6 @@ class Task:
     """Args:
         schedules: One, or those of a strip.
         accuracy: The error wanted, relative to the contract's size.
-        all_states: Measures each state of the one schedule, in place of today's alone.
         like: A task that differs in the model's parameters, and whose meshes are kept.
 
     Attributes:
@@ -81,17 +80,13 @@ class Task:
         solver: Solver,
         accuracy: float,
         *,
-        all_states: bool = False,
         like: "Task | None" = None,
     ) -> None:
         self.model, self.dynamics, self.solver = model, dynamics, solver
         self.strip, self.sizes = len(schedules) > 1, np.array([each.size for each in schedules])
         self.schedule = _family(schedules) if self.strip else schedules[0]
-        self.view, self._all_states = _view_of(model, dynamics, self.schedule), all_states
-        if all_states:
-            self.sizes = self.sizes.repeat(self.schedule.states)
-        else:
-            self.schedule = after_hits(self.schedule, self.view.dynamics)
+        self.view = _view_of(model, dynamics, self.schedule)
+        self.schedule = after_hits(self.schedule, self.view.dynamics)
         self.quantities = quantities(model, dynamics, greeks)
         self.today = np.array([[x] for x in dynamics.state.values()], dtype=float)
         self._plans: dict[float | None, Plan] = {}
@@ -196,7 +191,6 @@ class Task:
         flows: FlowMaker | None,
         hooks: Callable[[Grid], dict[str, Any]],
     ) -> Array | Derivatives:
-        """A batch of implied volatilities overrides this."""
         if self.strip:
             return _by_adjoint(plan, grid, level, hooks)
         return march(plan.last_values(grid), plan.steps(grid, level, flows), **hooks(grid))
@@ -226,7 +220,7 @@ class Task:
             del bumped[:2]
         if not self.strip:
             full = Measurement.of(rows, base.beside(states), base.hidden_error(states)).table
-            return Measurement(full[..., 0] if self._all_states else full[:, self.schedule.state])
+            return Measurement(full[:, self.schedule.state])
         prices = rows[PRICE][:, 0] / self.sizes  # A payoff's neighbours are those next in strike.
         beside = np.append(prices[0], prices[:-1]), np.append(prices[1:], prices[-1])
         return Measurement.of((row[:, 0] for row in rows), self.sizes * beside, 0 * prices)

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import closing_spots
 from splitfem._core.problem.schedule import Ramp, Schedule
 from splitfem._finance.contracts.assets.averaging import IF_WIPED_OUT, SHORTFALL, Average, averaged
-from splitfem._core.problem.rules import closing_spots
 from splitfem._finance.contracts.contract import (
     BuiltInContract,
     Times,

@@ -9,9 +9,8 @@ from pydantic import Field
 
 from splitfem._core.problem.dynamics import MOST_FACTORS
 from splitfem._core.problem.market import Market
+from splitfem._core.problem.rules import SAME_DATE, closing_spots
 from splitfem._core.problem.schedule import Barrier, Rule, Schedule
-from splitfem._core.problem.rules import closing_spots
-from splitfem._core.problem.rules import SAME_DATE
 from splitfem._finance.contracts.contract import BuiltInContract, Times, unsorted_dates
 from splitfem._finance.spec import (
     FOLDED,

@@ -28,8 +28,8 @@ from splitfem._core.problem.dynamics import (
     spots_of,
 )
 from splitfem._core.problem.jumps import Jumps, jump_law
-from splitfem._finance.contracts.assets.spot_calculus import spot_at, spot_diffusion, spot_drift
 from splitfem._core.problem.rules import SAME_DATE
+from splitfem._finance.contracts.assets.spot_calculus import spot_at, spot_diffusion, spot_drift
 from splitfem._grid.planning.survey import SOME_TIME, survey
 
 # The first variable, and what it ends as if a dividend takes all of the spot now.

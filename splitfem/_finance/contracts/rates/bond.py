@@ -14,8 +14,8 @@ from splitfem._core.errors import InputError
 from splitfem._core.functions.curves import Curve
 from splitfem._core.problem.dynamics import Dynamics, Restated
 from splitfem._core.problem.market import Market
-from splitfem._core.problem.schedule import Exercise, Ramp, Rule, Schedule
 from splitfem._core.problem.rules import SAME_DATE
+from splitfem._core.problem.schedule import Exercise, Ramp, Rule, Schedule
 from splitfem._finance.contracts.contract import BuiltInContract, late_dates
 from splitfem._finance.contracts.rates.coupons import (
     Coupons,

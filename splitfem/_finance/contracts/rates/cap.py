@@ -8,8 +8,8 @@ from pydantic import Field
 
 from splitfem._core.arrays import Array
 from splitfem._core.problem.market import Market
-from splitfem._core.problem.schedule import Rule, Schedule
 from splitfem._core.problem.rules import SAME_DATE
+from splitfem._core.problem.schedule import Rule, Schedule
 from splitfem._finance.contracts.rates.legs import BusinessDays, Periods, StruckAtARate
 from splitfem._finance.contracts.rates.payments import (
     Frequency,

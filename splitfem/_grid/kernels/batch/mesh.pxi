@@ -6,7 +6,7 @@
 
 # In deviations: the least width of the finely meshed part, and how far from the spot a strike or a
 # barrier still draws it.
-cdef double WIDTH = 0.7, INTEREST = 3.0
+cdef double WIDTH = 0.6, INTEREST = 3.0
 # Central differences need a diffusion that keeps up with the drift. The drift may carry the paths
 # by this many deviations.
 cdef double MOST_DRIFT = 3.0
@@ -15,8 +15,9 @@ cdef double MOST_DRIFT = 3.0
 cdef double CELLS_AFTER_DATE = 1.5, CELLS_IN_FEATURE = 6, CELLS_BETWEEN = 12
 # And at least this many steps between the earliest kink or jump and today.
 cdef double LAST_STEPS = 4
-# The share of the steps that follow a later date than the maturity, whose kink is the sharpest.
-cdef double LATER_STEPS = 0.5
+# Shares of the steps that would follow a maturity: those after a later kink or jump, and those
+# after a dividend under American exercise.
+cdef double LATER_STEPS = 0.5, RETURN_STEPS = 0.7
 # No first level is larger, which keeps its size within an integer.
 cdef double MOST_CELLS = 1e5
 
@@ -68,16 +69,16 @@ cdef double plan_steps(
             last_rough = k
     mesh.steps = 0
     for k in range(terms.periods):
-        # An American put's boundary is swept away by a dividend, and comes back fast.
-        if ends_roughly(terms, periods, k) or (terms.american and has_dividend(periods + k)):
-            clock, steps = 0, (after_dates if k else steps)
         if k and ends_roughly(terms, periods, k):
-            least, since = min(least, since), 0
+            least, since, clock, steps = min(least, since), 0, 0, after_dates
         duration, before = periods[k].end - periods[k].start, sqrt(clock)
         since += periods[k].variance * duration
         clock += (duration / maturity + periods[k].variance * duration / variance) / 2
         paces[k].head_start = before / sqrt(clock)
         needed = max(steps * (sqrt(clock) - before), periods[k].least_steps, 1.0)
+        # A dividend sweeps an American put's boundary away, and it comes back all at once.
+        if terms.american and has_dividend(periods + k):
+            needed = max(needed, RETURN_STEPS * steps * sqrt(duration / maturity))
         if k >= last_rough:
             needed = max(needed, LAST_STEPS * (1 - paces[k].head_start))
         paces[k].steps = <Py_ssize_t> ceil(needed - 1e-6)
@@ -99,6 +100,9 @@ cdef void plan_one(
         variance += periods[k].variance * duration
         drift += fabs(periods[k].growth) * duration
         kept, cash = kept * periods[k].kept, cash + periods[k].cash
+        # An obstacle would cut off the corrections at the jump that these leave.
+        if terms.american and (periods[k].look or (periods[k].watched and has_dividend(periods + k))):
+            return
         always, ever = always and periods[k].watched, ever or periods[k].watched
     if not (variance > 0 and drift <= MOST_DRIFT * sqrt(variance)):
         return

@@ -6,10 +6,13 @@
 
 # Far from the strike the values would fall to subnormal numbers, on which processors are slow.
 cdef double ABOVE_UNDERFLOW = 1e-200
-# In deviations: where the prices beside the spot are read.
+# In deviations: where the prices beside the spot are read, unless a barrier is near.
 cdef double BESIDE = 0.3
 # A share of all that an obstacle adds in a step. Less than this beyond the boundary is rounding.
 cdef double STRAY_LIFT = 1e-6
+# The exercise boundary is sought within so many deviations of the spot. Near a spot of zero, cash
+# dividends leave kinks that would pass for it.
+cdef double REMOTE = 4.0
 
 cdef enum:
     # Today's values are interpolated on so many nodes, which gives gamma the order four.
@@ -33,12 +36,27 @@ cdef struct Lane:
     bint flipped
     # The nodes from `first` to `last` are not past a barrier that is being watched.
     Py_ssize_t first, last
+    # The nodes at the start of the block that are `REMOTE`.
+    Py_ssize_t remote
     Py_ssize_t period, step, steps_done
     Reading* reading
 
 
 cdef inline Py_ssize_t in_block(const Lane* lane, Py_ssize_t i) noexcept nogil:
     return lane.count - 1 - i if lane.flipped else i
+
+
+cdef inline double spot_beside(const Lane* lane, double deviations) noexcept nogil:
+    cdef const Mesh* mesh = lane.mesh
+    return mesh.origin + (lane.terms.spot - mesh.origin) * exp(deviations * mesh.deviation)
+
+
+cdef void set_obstacle(Lane* lane, Node* block, Py_ssize_t j) noexcept nogil:
+    cdef double side = lane.terms.side, remote = spot_beside(lane, side * REMOTE)
+    cdef Py_ssize_t i
+    for i in range(lane.count):
+        block[in_block(lane, i)].obstacle[j] = side * (lane.nodes[i] - lane.terms.strike)
+        lane.remote += side * (lane.nodes[i] - remote) > 0
 
 
 cdef void set_generator(const Lane* lane, Node* block, Py_ssize_t j) noexcept nogil:
@@ -106,6 +124,7 @@ cdef void begin_period(
     if terms.american:
         boundary.first = in_block(lane, lane.last if lane.flipped else lane.first)
         boundary.last = boundary.first + lane.last - lane.first
+        boundary.first = min(max(boundary.first, lane.remote), boundary.last - 1)
         boundary.free = min(max(boundary.free, boundary.first + 1), boundary.last)
     if not lane.table_by_step and not (
         lane.period
@@ -162,8 +181,9 @@ cdef void read_today(
         if 0 <= depth < 1:
             reading.hidden_error = fabs(bend(block + free - 1, j)) * (1 - depth) * (1 - depth) / 4
     for i in range(-1, 2):
-        spot = (terms.spot - lane.mesh.origin) * exp(i * BESIDE * lane.mesh.deviation) + lane.mesh.origin
-        spot = min(max(spot, x[lane.first]), x[lane.last]) if i else terms.spot
+        spot = spot_beside(lane, i * BESIDE)
+        spot = min(max(spot, (terms.spot + x[lane.first]) / 2), (terms.spot + x[lane.last]) / 2)
+        spot = spot if i else terms.spot
         if terms.side * (spot - edge) >= 0:
             found[0], found[1], found[2] = terms.side * (spot - terms.strike), terms.side, 0
         elif last - first + 1 < READ_NODES:
@@ -205,8 +225,8 @@ cdef int solve_block(Lane* lanes, Py_ssize_t used) noexcept nogil:
         place_nodes(lane.terms, lane.mesh, lane.level, lane.nodes)
         for i in range(count):
             block[i].obstacle[j] = -INFINITY
-        for i in range(lane.count if lane.terms.american else 0):
-            block[in_block(lane, i)].obstacle[j] = lane.terms.side * (lane.nodes[i] - lane.terms.strike)
+        if lane.terms.american:
+            set_obstacle(lane, block, j)
         begin_period(lane, block, j, boundaries + j, scratch)
 
     while running:

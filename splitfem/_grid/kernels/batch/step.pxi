@@ -30,7 +30,7 @@ cdef struct Node:
     double inverse[LANES]
 
 cdef struct Boundary:
-    # The lane's nodes that may be exercised, which are none without an obstacle.
+    # The nodes between which it is sought, which are none without an obstacle.
     Py_ssize_t first, last
     # The first node that is not exercised, and how far before it the boundary lies, in cells.
     Py_ssize_t free
