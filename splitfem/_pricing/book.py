@@ -26,6 +26,7 @@ from splitfem._finance.contracts.contract import (
     endings_of,
     price_bounds,
 )
+from splitfem._finance.models.model import lognormal_of
 from splitfem._pricing.adjoint.task import SensitiveTask
 from splitfem._pricing.batch.prices import BatchedModel, allows_batches, batch_results
 from splitfem._pricing.greeks.directions import Variations
@@ -47,6 +48,8 @@ from splitfem._pricing.solver import Solver, tolerance_of, wants_petsc
 # A strip has so many payoffs. Fewer are faster on meshes of their own, and the work of cutting
 # cells at all strikes grows with the square of their number.
 _SMALLEST_STRIP, _LARGEST_STRIP = 3, 250
+# From this size on, a strip overtakes a batch that must evaluate its model.
+_LONG_STRIP = 8
 # An error inside these packages fails one contract. One in a user's own function is raised.
 _OWN_CODE = ("splitfem", "numpy", "scipy", "petsc4py", "slepc4py", "contextlib", "functools")
 
@@ -100,13 +103,19 @@ class Book:
     def model_at(self, place: int) -> Model:
         return self.model
 
+    def long_strips(self) -> set[int]:
+        """The places of the European payoffs that are faster by one adjoint solve than in a batch,
+        which evaluates the model's coefficients for each."""
+        if len(self.contracts) < _LONG_STRIP or lognormal_of(self.model) is not None:
+            return set()
+        return {place for group, _ in self.groups() if len(group) >= _LONG_STRIP for place in group}
+
     def _in_batches(
         self, done: Collection[int], comm: MPI.Comm, recorder: Recorder, progress: Progress
     ) -> dict[int, Result]:
         """The results of those contracts that a batch can price. It passes over any that fails,
         which then fails alone, with its reason."""
         count, fresh = len(self.contracts), dict[int, Result]()
-        mine = [place for place in range(count) if place not in done][comm.rank :: comm.size]
 
         def priced(places: Sequence[int]) -> dict[int, Result]:
             models, known = [], {id(self.model): shared}
@@ -126,6 +135,9 @@ class Book:
             shared = BatchedModel(self.model, self.greeks)
             if shared.spot is None:
                 return {}
+            mine = sorted({*range(count)}.difference(done, self.long_strips()))[
+                comm.rank :: comm.size
+            ]
             # A user's own functions are called from the user's thread alone.
             own = all(isinstance(each, (BuiltInContract, Settled)) for each in self.contracts)
             threads = (

@@ -6,9 +6,8 @@ level halves. The files in `kernels/batch` have the formulas.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from itertools import chain
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +38,11 @@ class Row(NamedTuple):
     outlook: Outlook
     accuracy: float
 
+    def under(self, model: SpotModel, outline: Outline) -> "Row":
+        """Under a similar model. Only a lognormal one has its outlook at no cost."""
+        outlook = self.outlook if model.lognormal is None else model.of_lognormal
+        return Row(model, outline, outlook, self.accuracy)
+
 
 class Batch:
     """
@@ -49,22 +53,22 @@ class Batch:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows, self._models = rows, [[row.model for row in rows]]
-        self._terms, periods = _records(rows)
+        self.terms, periods = _records(rows)
         self._periods = periods[None]
         self._extents = _as_records([row.outlook.extent for row in rows], _EXTENT)
         self._lognormal = all(row.model.lognormal is not None for row in rows)
-        self.american = self._terms["american"] > 0
+        self.american = self.terms["american"] > 0
         self.weights = np.array([row.outline.weight for row in rows])
         self.plan(np.array([row.accuracy for row in rows]))
 
     def plan(self, accuracies: Array) -> None:
         """Makes the meshes and the steps, for the first variant."""
-        self.meshes = np.zeros(len(self._terms), _MESH)
-        self._paces = np.zeros(self._periods.shape[1], _PACE)
+        self.meshes = np.zeros(len(self.terms), _MESH)
+        self.paces = np.zeros(self._periods.shape[1], _PACE)
         deviations = np.sqrt(-2 * np.log(TAIL_PER_ACCURACY * accuracies))
         fineness = np.clip((_USUAL_ACCURACY / accuracies) ** 0.25, _COARSEST, 1.0)
         wanted = deviations, _CELLS * fineness, _STEPS * fineness
-        plan_batch(self._terms, self._periods[0], self._extents, *wanted, self.meshes, self._paces)
+        plan_batch(self.terms, self._periods[0], self._extents, *wanted, self.meshes, self.paces)
         self.accuracies, self.work = accuracies, self.meshes["cells"] * self.meshes["steps"]
 
     @property
@@ -78,18 +82,17 @@ class Batch:
         self._models.append(list(models))
         self._lognormal &= all(model.lognormal is not None for model in models)
 
-    def on_these_meshes(self, rows: Sequence[Row]) -> Self | None:
-        """Other rows in place of these, or None if their dates differ."""
-        other = copy(self)
-        other._rows, other._models = rows, [[row.model for row in rows]]
-        other._terms, periods = _records(rows)
-        other._periods = periods[None]
-        return other if np.array_equal(periods["end"], self._periods[0]["end"]) else None
+    def with_rows(self, rows: Sequence[Row]) -> "Batch":
+        """Other rows on these meshes, or on their own if their periods differ in number."""
+        other = Batch(rows)
+        if np.array_equal(other.terms["periods"], self.terms["periods"]):
+            other.meshes, other.paces, other.work = self.meshes, self.paces, self.work
+        return other
 
     def set_vols(self, vols: Array) -> None:
         """Flat volatilities as [variant, row], for rows that are all lognormal."""
         self._periods = np.repeat(self._periods[:1], len(vols), axis=0)
-        self._periods["variance"] = np.repeat(vols**2, self._terms["periods"], axis=1)
+        self._periods["variance"] = np.repeat(vols**2, self.terms["periods"], axis=1)
 
     def solve(self, variants: int, rows: Array, levels: Sequence[int]) -> Array:
         """The readings as [level, variant, row]. A price is NaN where a solve has failed."""
@@ -101,7 +104,7 @@ class Batch:
         meshes = self.meshes[jobs[:, 1]]
         order = np.lexsort((meshes["cells"], meshes["steps"] >> 1, jobs[:, 2]))[::-1]
         jobs, readings = jobs[order], np.empty(len(jobs), _READING)
-        records = self._terms, self._periods, self.meshes, self._paces
+        records = self.terms, self._periods, self.meshes, self.paces
         if self._lognormal:
             solve_batch(*records, jobs, None, readings)
         else:
@@ -117,7 +120,7 @@ class Batch:
         model, outlook = self._models[variant][row], self._rows[row].outlook
         if model.lognormal is not None:
             return None
-        records = self._terms, self._periods[variant], self.meshes, self._paces
+        records = self.terms, self._periods[variant], self.meshes, self.paces
         nodes, times = batch_grid(*records, row, level, outlook.timed)
         return model.table(times, nodes, outlook.extent[2])
 

@@ -72,7 +72,7 @@ class SpotModel:
     def outlook(self, maturity: float, accuracy: float) -> Outlook | None:
         """None if a batch's mesh cannot do the model justice."""
         if self.lognormal is not None:
-            return self._of_lognormal
+            return self.of_lognormal
         if (key := (maturity, accuracy)) not in self._outlooks:
             self._outlooks[key] = self._surveyed(maturity, accuracy)
         return self._outlooks[key]
@@ -122,7 +122,7 @@ class SpotModel:
         return variance, drift, rate
 
     @cached_property
-    def _of_lognormal(self) -> Outlook:
+    def of_lognormal(self) -> Outlook:
         assert self.lognormal is not None
         rates, yields, vol = self.lognormal
         stops = [*rates.breakpoints, *yields.breakpoints, *breakpoints(vol)]

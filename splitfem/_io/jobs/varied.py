@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from splitfem._core.problem.dynamics import Model
 from splitfem._core.runtime.parallel import together
-from splitfem._finance.models.model import BuiltInModel
+from splitfem._finance.models.model import BuiltInModel, lognormal_of
 from splitfem._pricing.book import Book, Progress
 from splitfem._pricing.refinement.recorder import Recorder, Renamed
 from splitfem._pricing.results import Result
@@ -25,6 +25,11 @@ class VariedBook(Book):
 
     def model_at(self, place: int) -> Model:
         return self.models[place]
+
+    def long_strips(self) -> set[int]:
+        if lognormal_of(self.model) is not None:
+            return set()
+        return {places[number] for places, book in parts(self) for number in book.long_strips()}
 
     def price_singly(
         self,

@@ -18,6 +18,7 @@ from splitfem._core.problem.market import Market
 from splitfem._core.problem.schedule import Contract
 from splitfem._core.roots import bisected
 from splitfem._core.runtime.time_limit import check_time
+from splitfem._pricing.batch.frozen import FrozenBatch
 from splitfem._pricing.book import Book
 from splitfem._pricing.refinement.measurement import PRICE
 from splitfem._pricing.refinement.task import Task, after_hits
@@ -48,14 +49,23 @@ class Setting(NamedTuple):
 
 
 class _Meshes(NamedTuple):
-    """The tasks are by the places of their contracts in the group."""
+    """The tasks price what the batch does not. They are by their contracts' places in the group."""
 
+    batch: FrozenBatch
     tasks: dict[tuple[int, ...], Task]
     shifts: Array
 
 
 class FrozenGroup:
-    def __init__(self, contracts: Sequence[Contract], places: Sequence[int], setting: Setting):
+    def __init__(
+        self,
+        contracts: Sequence[Contract],
+        places: Sequence[int],
+        setting: Setting,
+        *,
+        batched: bool,
+    ) -> None:
+        self.batched = batched
         self._contracts, self._first = [contracts[place] for place in places], places[0]
         self._setting, self._by_form = setting, dict[Hashable, _Meshes]()
         self._meshes(setting.anchor)
@@ -65,6 +75,7 @@ class FrozenGroup:
 
         def solved() -> Array:
             prices = np.zeros(len(self._contracts))
+            prices[meshes.batch.places] = meshes.batch.prices(self._setting.market(x)[0])
             for places, like in meshes.tasks.items():
                 task = self._task(x, places, like)
                 task.krylov /= _QUIETER
@@ -80,7 +91,7 @@ class FrozenGroup:
     def _meshes(self, x: Array) -> _Meshes:
         if (form := self._form(x)) in self._by_form:
             return self._by_form[form]
-        meshes = self._by_form[form] = _Meshes(self._planned(x), np.zeros(len(self._contracts)))
+        meshes = self._by_form[form] = _Meshes(*self._planned(x), np.zeros(len(self._contracts)))
         if len(self._by_form) > 1:
             anchor, gap = self._setting.anchor, 0.5**_HALVINGS
 
@@ -106,16 +117,20 @@ class FrozenGroup:
             *((len(each.events), len(each.exercise), len(each.barriers)) for each in schedules),
         )
 
-    def _planned(self, x: Array) -> dict[tuple[int, ...], Task]:
+    def _planned(self, x: Array) -> tuple[FrozenBatch, dict[tuple[int, ...], Task]]:
         setting = self._setting
-        groups = Book(setting.market(x)[0], self._contracts, setting.solver).groups()
+        model, today = setting.market(x)
+        batch = FrozenBatch(model, self._contracts if self.batched else (), setting.accuracy)
+        others = sorted({*range(len(self._contracts))}.difference(batch.places))
+        schedules = {place: self._contracts[place].schedule(today) for place in others}
+        groups = Book(model, self._contracts, setting.solver).groups(schedules)
         tasks = {places: self._task(x, places, None) for places, _ in groups}
         with suppress(InputError):  # Some values hide that the coefficients depend on the time.
             if self._form(near := setting.nudged(x)) == self._form(x):
                 for places, task in tasks.items():
                     if self._task(near, places, task).takes_time_steps:
                         task.take_steps()
-        return tasks
+        return batch, tasks
 
     def _task(self, x: Array, places: Sequence[int], like: Task | None) -> Task:
         check_time()

@@ -20,6 +20,7 @@ from splitfem._core.runtime.parallel import together
 from splitfem._core.runtime.time_limit import TimeLimitError, check_time
 from splitfem._finance.models.model import Bump
 from splitfem._pricing.adjoint.task import SensitiveTask
+from splitfem._pricing.batch.prices import BatchedModel, allows_batches
 from splitfem._pricing.book import Book
 from splitfem._pricing.calibration.frozen import FrozenGroup, Setting
 from splitfem._pricing.calibration.unknowns import Unknowns
@@ -70,9 +71,23 @@ class Surrogate:
             accuracy=accuracy,
         )
         with together(comm):
-            costs = dict(Book(setting.market(x)[0], book.contracts, setting.solver).groups())
-            own = dealt(costs, comm.size)[comm.rank]
-            self._groups = {places: FrozenGroup(book.contracts, places, setting) for places in own}
+            self._groups = self._own_groups(
+                Book(setting.market(x)[0], book.contracts, setting.solver), x
+            )
+
+    def _own_groups(self, book: Book, x: Array) -> dict[tuple[int, ...], FrozenGroup]:
+        """A rank's contracts form one batch, but for those that an adjoint solve serves better."""
+        own = dealt(dict(book.groups()), self._comm.size)[self._comm.rank]
+        spot, batched = BatchedModel(book.model).spot, set[int]()
+        if spot is not None and allows_batches(book.solver):
+            if spot.lognormal is not None or len(x) < _WORTH_AN_ADJOINT[0]:
+                batched = {place for places in own for place in places} - book.long_strips()
+        kinds = {places: False for places in own if batched.isdisjoint(places)}
+        kinds |= {tuple(sorted(batched)): True} if batched else {}
+        return {
+            places: FrozenGroup(book.contracts, places, self._setting, batched=batch)
+            for places, batch in kinds.items()
+        }
 
     def prices(self, x: Array) -> Array:
         """NaN where the model refuses these parameters, or a solve fails."""
@@ -91,7 +106,7 @@ class Surrogate:
         with self._shared(len(self._contracts), len(x)) as slopes:
             variations, by_bumps = Variations(self._unknowns.model(x), self._unknowns.at(x)), {}
             for places, group in self._groups.items():
-                if self._uses_adjoint(places, x):
+                if not group.batched and self._uses_adjoint(places, x):
                     solved = partial(self._by_adjoint, variations, places[0], x)
                     slopes[places[0]] = self._recorded(("slopes", places, x.tolist()), solved)
                 else:

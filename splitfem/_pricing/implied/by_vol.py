@@ -33,6 +33,8 @@ from splitfem._pricing.solver import Solver
 ANY_VOL = 0.2
 # Of the volatility: the bump that gives a vega.
 _BUMP = 1e-3
+# Rough meshes are the first ones toward this multiple of a tolerance.
+_ROUGHER = 10.0
 # How wrong a rough vega may be, as a share of it: at least, and where only one level is solved.
 _LEAST_DOUBT, _USUAL_DOUBT = 0.01, 0.1
 
@@ -84,9 +86,8 @@ class PricesByVol:
         )
 
     def rough(self, vols: Array, tolerances: Array, chosen: Array) -> Rough:
-        """The meshes are the first ones toward these tolerances."""
         found = np.full((3, len(vols)), np.nan)
-        if batch := self._planned(np.array([vols, vols * (1 + _BUMP)]), tolerances):
+        if batch := self._planned(np.array([vols, vols * (1 + _BUMP)]), _ROUGHER * tolerances):
             rows = np.flatnonzero(chosen[self._places] & (batch.work > 0))
             places, solved = self._places[rows], batch.solve(2, rows, [0, 1])["price"]
             prices, slopes = solved[:, 0], (solved[:, 1] - solved[:, 0]) / (_BUMP * vols[places])

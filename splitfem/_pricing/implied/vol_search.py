@@ -106,7 +106,8 @@ class VolSearch:
             steps = -(excess + misses) * np.log1p(misses / excess) / self.vegas
             steps = np.where(sloped & np.isfinite(steps), steps, -np.sign(misses) * vols)
             moved = (vols + steps).clip(vols / _MOST_MOVE, vols * _MOST_MOVE)
-            moved = np.where((below <= moved) & (moved <= above), moved, (below + above) / 2)
+            inside = ((below < moved) & (moved < above)) | (moved == vols)
+            moved = np.where(inside, moved, (below + above) / 2)
             moved = moved.clip(LOWEST, HIGHEST)
             for place in np.flatnonzero(
                 active & (moved == vols) & np.isin(vols, (LOWEST, HIGHEST))

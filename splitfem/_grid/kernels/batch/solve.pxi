@@ -197,7 +197,7 @@ cdef void read_today(
         else:
             reading.price, reading.delta, reading.gamma = found[0], found[1], found[2]
             reading.exercised = terms.side * (spot - edge) >= 0
-    if boundary.broken:
+    if boundary.broken or not x[lane.first] < terms.spot < x[lane.last]:
         reading.price = NAN
 
 
