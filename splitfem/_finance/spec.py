@@ -158,6 +158,8 @@ def entries(value: Any) -> tuple[Any, ...]:
 
 def plain(value: Any) -> Any:
     """A key's value as a job file would give it."""
+    if type(value) in (float, str, bool):
+        return value
     if isinstance(value, (list, tuple)):
         return [plain(entry) for entry in value]
     if isinstance(value, Mapping):

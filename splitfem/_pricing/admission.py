@@ -65,7 +65,8 @@ def data_gaps(model: Model, contract: Contract) -> Iterator[tuple[str, str]]:
     if isinstance(end, Dated) and (text := missing_holidays(keys.get("calendar"), end.day.year)):
         yield "calendar", text
     for name in _CURVES:
-        tables: Any = vars(model).get(name) or ()
+        if not (tables := vars(model).get(name)):
+            continue
         for points in tables if holds_tables(tables) else [tables]:
             # A single pillar is a way to state a flat curve.
             if len(points) > 1 and end > max(_FAR_PAST * (last := points[-1][0]), last + 1):

@@ -162,7 +162,7 @@ class Book:
         *,
         raising: bool,
     ) -> dict[int, Result]:
-        """The other results, from spectral elements: each contract or strip on a mesh of its own."""
+        """The other results, by spectral elements: each contract or strip has its own mesh."""
         today, count = Market(self.model.dynamics()), len(self.contracts)
         schedules = {k: self.contracts[k].schedule(today) for k in range(count) if k not in done}
         # A strip's saved levels hold all of its contracts, so it keeps those that are done.

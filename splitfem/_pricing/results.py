@@ -1,7 +1,9 @@
 """What pricing returns."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from splitfem._core.errors import AccuracyWarning as AccuracyWarning
@@ -78,16 +80,21 @@ def flat_columns(results: Sequence[Result]) -> dict[str, list[Any]]:
         return {name: [getattr(result, name) for result in results] for name in names}
 
     columns = attributes("id", "price", "error_estimate", "converged", "tolerance")
-    for rows in (
-        [flat_greeks(result.greeks) for result in results],
-        [flat_greeks(result.greek_errors, "_error") for result in results],
-        [_by(result.sensitivities) for result in results],
-        [_by(result.sensitivity_errors, "_error") for result in results],
-        [flat_greeks(result.details) for result in results],
-        [_flat_discretisation(result.discretisation) for result in results],
-    ):
-        for name in dict.fromkeys(name for row in rows for name in row):
-            columns[name] = [row.get(name) for row in rows]
+    flatteners: dict[str, Callable[[Any], dict[str, Any]]] = {
+        "greeks": flat_greeks,
+        "greek_errors": partial(flat_greeks, suffix="_error"),
+        "sensitivities": _by,
+        "sensitivity_errors": partial(_by, suffix="_error"),
+        "details": flat_greeks,
+        "discretisation": _flat_discretisation,
+    }
+    for key, flattened in flatteners.items():
+        own: dict[str, list[Any]] = defaultdict(lambda: [None] * len(results))
+        for place, result in enumerate(results):
+            if table := getattr(result, key):
+                for name, value in flattened(table).items():
+                    own[name][place] = value
+        columns |= own
     return columns | attributes("seconds", "message")
 
 

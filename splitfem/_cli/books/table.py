@@ -78,6 +78,11 @@ def aligned(heading: str, cells: list[str]) -> list[str]:
 
 def padded(cells: list[str]) -> list[str]:
     # Chinese, Japanese and Korean letters take two places on a terminal.
-    widths = [sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in cell) for cell in cells]
+    widths = [
+        len(cell)
+        if cell.isascii()
+        else sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in cell)
+        for cell in cells
+    ]
     widest = max(widths)
     return [cell + " " * (widest - width) for cell, width in zip(cells, widths, strict=True)]

@@ -1,5 +1,6 @@
 """`splitfem price`: read a job, price it, and report."""
 
+import gc
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -24,6 +25,9 @@ from splitfem._pricing.greeks.quantities import checked_greeks, wanted_parameter
 from splitfem._pricing.results import Result, Results
 
 NOT_CONVERGED = 3
+# A large book is millions of objects that all stay. By default Python would spend a third of the
+# run searching them for cycles.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -31,6 +35,7 @@ def main(arguments: Sequence[str]) -> int:
     resuming.add_flags(parser)
     flags = parser.parse_args(arguments)
     comm = MPI.COMM_WORLD
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with together(comm):
         read = _read(flags, comm.size) if comm.rank == 0 else None
         if read is not None:

@@ -59,7 +59,7 @@ def breakpoints(*parameters: Any) -> list[float]:
     for parameter in parameters:
         if isinstance(parameter, Pieces):
             times.update(parameter.times)
-        elif isinstance(parameter, tuple):
+        elif isinstance(parameter, tuple) and parameter:
             times.update(breakpoints(*parameter))
     return sorted(times)
 

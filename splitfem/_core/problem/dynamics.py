@@ -49,7 +49,8 @@ class Lognormal(NamedTuple):
     vol: Any
 
 
-class Dividend(NamedTuple):
+@dataclass(frozen=True)
+class Dividend:
     """A drop of the spot: to the share `kept` of itself, or by `cash` but not below `floor`."""
 
     kept: float = 1.0

@@ -5,7 +5,8 @@ that are made of them alone can be solved in batches.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,8 @@ SAME_DATE = 1e-9
 WAITING, ALIVE = 0, 1
 
 
-class Fixed(NamedTuple):
+@dataclass(frozen=True)
+class Fixed:
     """A payoff that does not depend on the market."""
 
     amount: float
@@ -27,7 +29,8 @@ class Fixed(NamedTuple):
         return self.amount
 
 
-class KnockIn(NamedTuple):
+@dataclass(frozen=True)
+class KnockIn:
     """The payoffs of the two states: the rebate of one that was never hit, and the other's."""
 
     rebate: float
@@ -37,7 +40,8 @@ class KnockIn(NamedTuple):
         return [self.rebate, self.payoff(market)]
 
 
-class Gain(NamedTuple):
+@dataclass(frozen=True)
+class Gain:
     """What exercising a call or a put on the only spot pays. `side` is 1 or −1."""
 
     strike: float
@@ -47,7 +51,8 @@ class Gain(NamedTuple):
         return market.spot - self.strike if self.side > 0 else self.strike - market.spot
 
 
-class Decide(NamedTuple):
+@dataclass(frozen=True)
+class Decide:
     """The holder takes the gain if that is worth more than waiting."""
 
     gain: Callable[[Market], Any]
@@ -56,7 +61,8 @@ class Decide(NamedTuple):
         return np.maximum(later, self.gain(market))
 
 
-class Look(NamedTuple):
+@dataclass(frozen=True)
+class Look:
     """A barrier that is watched on this date alone."""
 
     barrier: Barrier

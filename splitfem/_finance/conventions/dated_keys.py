@@ -84,7 +84,9 @@ def dates_in(values: Iterable[Any]) -> list[date | Dated]:
     """Those among the values, and in lists of them."""
     found: list[date | Dated] = []
     for value in values:
-        if value is None or type(value) in (float, int):
+        if value is None or type(value) in (float, int, bool):
+            continue
+        if type(value) is str and value.isalpha():  # Most text is a word such as `put`.
             continue
         if isinstance(value, Dated):
             found.append(value)

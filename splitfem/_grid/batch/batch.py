@@ -96,7 +96,7 @@ class Batch:
 
     def solve(self, variants: int, rows: Array, levels: Sequence[int]) -> Array:
         """The readings as [level, variant, row]. A price is NaN where a solve has failed."""
-        jobs = np.empty((len(levels), variants, len(rows), 3), np.intp)
+        jobs: Array = np.empty((len(levels), variants, len(rows), 3), np.intp)
         jobs[..., 0], jobs[..., 1] = np.arange(variants)[:, None], rows
         jobs[..., 2] = np.array(levels)[:, None, None]
         shape, jobs = jobs.shape[:-1], jobs.reshape(-1, 3)

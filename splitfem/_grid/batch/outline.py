@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from splitfem._core.problem.rules import Decide, Fixed, Gain, KnockIn, Look
+from splitfem._core.problem.rules import SAME_DATE, Decide, Fixed, Gain, KnockIn, Look
 from splitfem._core.problem.schedule import Barrier, Ramp, Schedule
 
 
@@ -47,7 +47,7 @@ def outlines_of(schedule: Schedule) -> list[Outline] | None:
     payoff: Any = schedule.payoff
     rebate = None
     if knock_in := type(payoff) is KnockIn:
-        rebate, payoff = payoff
+        rebate, payoff = payoff.rebate, payoff.payoff
     if schedule.income or schedule.restate or schedule.states != 1 + knock_in or schedule.state:
         return None
     if type(payoff) is Ramp and isinstance(payoff.strike, (int, float)):
@@ -60,7 +60,7 @@ def outlines_of(schedule: Schedule) -> list[Outline] | None:
         return None
     (american, exercises), (barrier, looks, window) = rights, watch
     calendar = Calendar(schedule.maturity, exercises, looks, window)
-    if not 0 < min((schedule.maturity, *exercises, *looks)):
+    if min((schedule.maturity, *exercises, *looks)) <= SAME_DATE:
         return None
     if barrier is None:
         return None if knock_in else [Outline(Terms(*paid, american), calendar)]
@@ -92,7 +92,7 @@ def _rights(schedule: Schedule, paid: tuple[float, ...]) -> tuple[bool, tuple[fl
         elif type(rule) is not Look or times:  # On a date of both, the look comes first.
             return None
     for gain in gains:
-        if type(gain) is not Gain or (*gain, 1.0, 0.0, 0.0) != paid:
+        if type(gain) is not Gain or (gain.strike, gain.side, 1.0, 0.0, 0.0) != paid:
             return None
     return bool(schedule.exercise), tuple(times)
 

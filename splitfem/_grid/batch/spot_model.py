@@ -85,7 +85,7 @@ class SpotModel:
         marks += [(time, _LOOK) for time in looks]
         marks += self.dynamics.dividends
         periods = [period := [0.0, maturity, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0]]
-        for time, mark in reversed(sorted(marks, key=_time_of)):
+        for time, mark in sorted(marks, key=_time_of)[::-1]:
             if not 0 < time <= maturity:
                 continue
             if period[_END] - time > SAME_DATE:

@@ -9,11 +9,11 @@ from typing import Any
 from splitfem._finance.conventions.dates import NEEDS_VALUATION_DATE
 from splitfem._finance.spec import Invalid, Spec, sketch, suggestion
 from splitfem._io.jobs.units import doubts
-from splitfem._io.tables.names import spelt
+from splitfem._io.tables.names import folded, spelt
 from splitfem._io.tables.reading import Reading
 
 
-@dataclass
+@dataclass(slots=True)
 class Record:
     """A table of a job or a row of a sheet.
 
@@ -61,7 +61,7 @@ class Record:
         self.percentages = {key for key, name in given.items() if name in self.percentages}
 
     def take_kind[S](self, kinds: Mapping[str, S], reading: Reading) -> S | None:
-        self.respell([*(key for key in self.keys if not spelt(key, ["kind"])), "kind"], reading)
+        self.respell([*(key for key in self.keys if folded(key) != "kind"), "kind"], reading)
         name = self.keys.pop("kind", None)
         if isinstance(name, str) and (kind := spelt(name, kinds)):
             return kinds[kind]

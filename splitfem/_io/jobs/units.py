@@ -77,6 +77,8 @@ def doubts(spec: Spec, percentages: Collection[str]) -> Iterator[tuple[str, str]
     rate_strike = getattr(spec, "kind", "") in _STRUCK_AT_A_RATE
     yield from doubts_of(spec)
     for key, value in vars(spec).items():
+        if value is None:
+            continue
         if key in percentages:
             if key in _PRICES or (key == "strike" and not rate_strike):
                 yield key, "is an amount of money: 100% was read as 1, not as the spot or the face"

@@ -1,4 +1,4 @@
-"""A book whose rows replace keys of the model. Batches mix the models; otherwise each prices its own."""
+"""A book whose rows replace keys of the model. A batch mixes them, and tasks keep them apart."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence

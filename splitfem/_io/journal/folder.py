@@ -163,8 +163,10 @@ def _stated(spec: object) -> dict[str, Any]:
     fields = type(spec).model_fields
     return kind | {
         key: _in_order(plain(value))
-        for key, value in spec
-        if value != fields[key].default and key not in NO_TERMS
+        for key, value in vars(spec).items()
+        if value is not (default := fields[key].default)
+        and value != default
+        and key not in NO_TERMS
     }
 
 

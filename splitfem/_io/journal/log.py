@@ -14,6 +14,7 @@ from splitfem._core.errors import InputError
 
 # A killed process loses nothing that it wrote. Syncing guards against a failed node, and is slow.
 _SECONDS_BETWEEN_SYNCS = 5.0
+_ENCODER = json.JSONEncoder(separators=(",", ":"), default=lambda x: x.tolist())
 
 
 class Log:
@@ -27,7 +28,7 @@ class Log:
     def append(self, record: dict[str, Any]) -> None:
         if self._broken:
             return
-        text = json.dumps(record, separators=(",", ":"), default=lambda x: x.tolist()).encode()
+        text = _ENCODER.encode(record).encode()
         line = b"%08x %s\n" % (zlib.crc32(text), text)
         try:
             if self._descriptor is None:

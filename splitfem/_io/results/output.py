@@ -5,9 +5,10 @@ import io
 import json
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from splitfem._core.errors import InputError, SplitfemError
 from splitfem._core.runtime.storage import replacing, require_writable_file
@@ -24,46 +25,55 @@ VERSION = 1
 
 # A spreadsheet would run a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def as_json(book: Book, results: Sequence[Result]) -> str:
     """One object, with a line for each result."""
+    return "".join(_json_parts(book, results))
+
+
+def _json_parts(book: Book, results: Sequence[Result]) -> Iterator[str]:
     head = {"format_version": VERSION, **_provenance(book)}
     if fits := [each.record() for each in fits_of(book)]:
         head["fits"] = fits
-    rows = [
-        json_text(vars(result) | {"contract": _keys(contract)} | overrides)
-        for result, contract, overrides in zip(
-            results, book.contracts, overrides_of(book), strict=True
-        )
-    ]
-    parts = [f"{json_text(name)}: {json_text(value)}" for name, value in head.items()]
-    parts.append('"results": [' + ",".join(f"\n  {row}" for row in rows) + "\n ]")
-    return "{" + ",\n ".join(parts) + "}"
+    yield "{" + "".join(
+        f"{json_text(name)}: {json_text(value)},\n " for name, value in head.items()
+    )
+    yield '"results": ['
+    rows = zip(results, book.contracts, overrides_of(book), strict=True)
+    for place, (result, contract, overrides) in enumerate(rows):
+        row = json_text(vars(result) | {"contract": _keys(contract)} | overrides)
+        yield f"{',' if place else ''}\n  {row}"
+    yield "\n ]}"
 
 
-def as_csv(book: Book, results: Sequence[Result]) -> str:
-    columns = flat_columns(results)
+def write_csv(file: TextIO, book: Book, results: Sequence[Result]) -> None:
+    """Row by row, since the text of a large book would take more memory than all else."""
+    columns: dict[str, Iterable[Any]] = dict(flat_columns(results))
+    # Excel takes a file without the mark for a legacy code page; other readers prefer none.
+    words = chain(columns, columns["id"], columns["message"])
+    if not all(word.isascii() for word in words if word):
+        file.write("\ufeff")
+    for name, cells in columns.items():
+        columns[name] = map(csv_cell, cells)
     columns["format_version"] = [VERSION] * len(results)
-    columns["contract"] = [json_text(_keys(contract)) for contract in book.contracts]
+    columns["contract"] = (json_text(_keys(contract)) for contract in book.contracts)
     if any(overrides := overrides_of(book)):
-        columns["overrides"] = [
+        columns["overrides"] = (
             json_text(each["overrides"]) if each else None for each in overrides
-        ]
+        )
     # Only the first row has these, or a long curve would be repeated for every contract.
     for name, value in _provenance(book).items():
         columns[name] = [None if place else json_text(value) for place in range(len(results))]
-    text = io.StringIO()
-    writer = csv.writer(text)
+    writer = csv.writer(file)
     writer.writerow(columns)
-    writer.writerows(map(csv_cell, row) for row in zip(*columns.values(), strict=True))
-    # Excel takes a file without the mark for a legacy code page; other readers prefer none.
-    return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
+    writer.writerows(zip(*columns.values(), strict=True))
 
 
-_FORMATS: dict[str, Callable[[Book, Sequence[Result]], str]] = {
-    ".csv": as_csv,
-    ".json": lambda book, results: as_json(book, results) + "\n",
+_FORMATS: dict[str, Callable[[TextIO, Book, Sequence[Result]], object]] = {
+    ".csv": write_csv,
+    ".json": lambda file, book, results: file.writelines(chain(_json_parts(book, results), "\n")),
 }
 
 
@@ -84,10 +94,11 @@ def require_output(
 
 
 def write_results(path: Path, book: Book, results: Sequence[Result]) -> None:
-    data = _FORMATS[path.suffix.lower()](book, results).encode("utf-8", "backslashreplace")
     try:
         with replacing(path) as file:
-            file.write(data)
+            text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+            _FORMATS[path.suffix.lower()](text, book, results)
+            text.detach()
     except OSError as error:
         raise SplitfemError(f"cannot write {path} ({error.strerror})") from error
 
@@ -103,11 +114,16 @@ def _provenance(book: Book) -> dict[str, Any]:
 def _keys(spec: object) -> dict[str, Any]:
     """As a job file would give them, with the defaults filled in."""
     assert isinstance(spec, (BuiltInModel, BuiltInContract))  # A job has no others.
-    return {"kind": spec.kind} | {key: plain(value) for key, value in spec if value is not None}
+    given = {key: plain(value) for key, value in vars(spec).items() if value is not None}
+    return {"kind": spec.kind} | given
 
 
 def json_text(value: Any) -> str:
-    return json.dumps(_finite(value), allow_nan=False)
+    """JSON has null for a number that is not finite. Few values hold one, so few are searched."""
+    try:
+        return _ENCODER.encode(value)
+    except (TypeError, ValueError):
+        return _ENCODER.encode(_finite(value))
 
 
 def _finite(value: Any) -> Any:
@@ -121,6 +137,6 @@ def _finite(value: Any) -> Any:
 
 
 def csv_cell(value: Any) -> Any:
-    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
-        return "'" + value
-    return _finite(value)
+    if isinstance(value, str):
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value
+    return value if value is None or isinstance(value, int) else _finite(value)

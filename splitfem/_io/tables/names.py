@@ -21,7 +21,10 @@ def folded(name: str) -> str:
 def spelt(name: str, known: Iterable[str]) -> str | None:
     """The known name of which this is a spelling."""
     wanted = folded(name)
-    return next((each for each in known if folded(each) == wanted), None)
+    for each in known:
+        if folded(each) == wanted:
+            return each
+    return None
 
 
 def listed(names: Iterable[str]) -> str:

@@ -107,7 +107,8 @@ def batch_results(
     names = [quantity.name for quantity in entries[0].model.quantities]
     wanted = Wanted(
         np.array([*(entry.row for entry in entries), len(rows)]),
-        *np.array([(entry.tolerance, entry.size) for entry in entries]).T,
+        np.array([entry.tolerance for entry in entries]),
+        np.array([entry.size for entry in entries]),
         names,
         np.array([[each.move for each in entry.model.quantities] for entry in entries]).T,
         np.array([rows[entry.row].model.today for entry in entries]).T

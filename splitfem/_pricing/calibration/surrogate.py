@@ -79,9 +79,12 @@ class Surrogate:
         """A rank's contracts form one batch, but for those that an adjoint solve serves better."""
         own = dealt(dict(book.groups()), self._comm.size)[self._comm.rank]
         spot, batched = BatchedModel(book.model).spot, set[int]()
-        if spot is not None and allows_batches(book.solver):
-            if spot.lognormal is not None or len(x) < _WORTH_AN_ADJOINT[0]:
-                batched = {place for places in own for place in places} - book.long_strips()
+        if (
+            spot
+            and allows_batches(book.solver)
+            and (spot.lognormal or len(x) < _WORTH_AN_ADJOINT[0])
+        ):
+            batched = {place for places in own for place in places} - book.long_strips()
         kinds = {places: False for places in own if batched.isdisjoint(places)}
         kinds |= {tuple(sorted(batched)): True} if batched else {}
         return {
