@@ -1,7 +1,6 @@
 """Everything that can be refused or doubted before any solving."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 

@@ -34,6 +34,9 @@ class Solver(Spec):
             description="How to get from date to date. `auto` picks the fastest way.",
         )
     )
+    batches: bool = Field(
+        default=True, description="Whether one-factor options may be solved in batches."
+    )
     iterative: bool = Field(
         default=False, description="GMRES on distributed matrices, in place of a factorisation."
     )
@@ -92,4 +95,5 @@ def has_lowered_limits(solver: Solver) -> bool:
 
 
 def limits_only(solver: Solver) -> Solver:
-    return Solver(**{key: value for key, value in solver if key.startswith("max_")})
+    """Without the tolerance and the overrides of a discretisation."""
+    return Solver(**{key: value for key, value in solver if key.startswith(("max_", "batches"))})

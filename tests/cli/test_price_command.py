@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import io
 import json
 import math
 import os
@@ -130,7 +131,8 @@ def test_numbers_that_are_not_finite_are_left_out():
     results = [replace(result, greeks={"delta": (math.nan, 1.0)})]
     [row] = strict(output.as_json(book, results))["results"]
     assert (row["error_estimate"], row["greeks"]) == (None, {"delta": [None, 1]})
-    assert output.as_csv(book, results).splitlines()[1].startswith("'\tx,-1.0,,False,1,,1.0,")
+    output.write_csv(text := io.StringIO(), book, results)
+    assert text.getvalue().splitlines()[1].startswith("'\tx,-1.0,,False,1,,1.0,")
 
 
 def test_books_add_to_the_job_and_a_curve_replaces_its_rate(run):

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from sample_jobs import OWN_SDE
 import splitfem as sf
 from splitfem._cli.cir2.case import Case
 from splitfem._cli.commands import price
+from splitfem._grid.batch.batch import Batch
 from splitfem._io.journal import journal
 from splitfem._io.journal import marches as journal_marches
 from splitfem._pricing.adjoint.task import SensitiveTask
@@ -21,6 +23,7 @@ from splitfem._pricing.refinement.task import Task
 
 DATA = Path(__file__).parents[1] / "data"
 JOB = (DATA / "journal_v1.toml").read_text()
+SINGLY = JOB + "solver = {batches = false}\n"
 SMALL = {"cells": 2, "cutoff": 2.0, "degree": 2, "steps": 4, "flows": sf.Flows(method="tensor")}
 
 
@@ -40,13 +43,13 @@ def command(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The tasks solved so far, once for each level."""
+    """The tasks and the batches solved so far, once for each call."""
     tasks = []
 
     def counted(solve):
         return lambda task, *others: tasks.append(task) or solve(task, *others)
 
-    for kind in (Task, SensitiveTask):
+    for kind in (Task, SensitiveTask, Batch):
         monkeypatch.setattr(kind, "solve", counted(kind.solve))
     return tasks
 
@@ -56,7 +59,7 @@ def stopped(command, monkeypatch):
     """Run until just before the given number of results is exceeded."""
     record = journal.Journal.record_result
 
-    def call(*flags, results=1):
+    def call(*flags, results=1, job=JOB):
         left = iter(range(results))
 
         def record_or_stop(*arguments):
@@ -66,7 +69,7 @@ def stopped(command, monkeypatch):
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(journal.Journal, "record_result", record_or_stop)
-            command(*flags)
+            command(*flags, job=job)
 
     return call
 
@@ -93,7 +96,8 @@ def test_a_finished_book_is_repeated_without_solving(command, solves):
 
 
 def test_levels_are_reused_only_by_the_code_that_computed_them(command, stopped, solves):
-    stopped("--checkpoint", "saved", results=0)
+    command = partial(command, job=SINGLY)
+    stopped("--checkpoint", "saved", results=0, job=SINGLY)
     before = len(solves)
     shutil.copytree("saved", "copy")
     solves.clear()
@@ -119,6 +123,7 @@ DIVIDENDS = "cash_dividends = [[0.3, 1], [0.7, 1]]"
 def test_sigterm_stops_after_the_step_and_resumes(command, monkeypatch, keys, greek, repeated):
     """The stop comes two steps into the second solve. A transposed one needs its whole past."""
     job = f"""model = {{kind = "black_scholes", spot = 100, vol = 0.2, rate = 0.05, {DIVIDENDS}}}
+    solver = {{batches = false}}
     contracts = [{{kind = "option", type = "put", strike = 100, maturity = 1, {keys}}}]"""
     flags, steps, stop = ["--greeks", greek, "--tolerance", 0.01], [], None
     after_step = journal_marches.SavedMarches.after_step

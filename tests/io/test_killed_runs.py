@@ -18,7 +18,9 @@ from splitfem._cli.commands import calibrate, implied_vol, price, risk
 HELD = TESTS / "held_command.py"
 MODEL = 'model = {kind = "black_scholes", spot = 100, vol = 0.2, rate = 0.05}\n'
 PUT = '[[contracts]]\nid = "{0}"\nkind = "option"\ntype = "put"\nstrike = {0}\nmaturity = 1\n'
-BOOK = MODEL + "".join(PUT.format(strike) + "upper_barrier = 140\n" for strike in range(95, 105))
+# Each contract is then solved alone, and a stop falls between two of them.
+SINGLY = MODEL + "solver = {batches = false}\n"
+BOOK = SINGLY + "".join(PUT.format(strike) + "upper_barrier = 140\n" for strike in range(95, 105))
 SOLVE = MODEL + 'solver = {flows = "mfn", scheme = "complex4", steps = 4, tolerance = 0.1}\n'
 SOLVE += PUT.format(100)
 CIR2 = ["splitfem.cir2", "--cells", 2, "--cutoff", 2, "--steps", 4, "--json"]
@@ -122,7 +124,28 @@ def test_a_killed_book_prices_only_the_rest(python, tmp_path, number, before, af
     assert not (tmp_path / "r.json.checkpoint").exists()
 
 
-QUOTED = MODEL + "".join(
+@KILLS
+def test_a_killed_batch_prices_only_the_rest(python, tmp_path, number, before, after):
+    """A signal lets the batch in hand finish, which is a small part of this book."""
+    (book := tmp_path / "book.csv").write_text(
+        "kind,type,maturity,exercise,strike\n"
+        + "".join(f"option,put,1,american,{80 + place / 25}\n" for place in range(1000))
+    )
+    job, output = written(tmp_path, MODEL), tmp_path / "r.json"
+    command = ["splitfem", "price", job, "--contracts", book, "--output", output]
+    with held(tmp_path, "result", 2, *command, ranks=before) as run:
+        assert_stopped(run, number, *run.signal(number))
+    first = take_trace(tmp_path, "result")
+    assert 2 <= len(first) < 1000
+
+    assert python(HELD, tmp_path, "none", 0, *command, "--resume", ranks=after).returncode == 0
+    assert sorted(first + take_trace(tmp_path, "result")) == list(range(1000))
+    whole = sf.read_job(job, books=[book])
+    prices = [row["price"] for row in json.loads(output.read_text())["results"]]
+    assert prices == [each.price for each in sf.price(whole.model, whole.contracts)]
+
+
+QUOTED = SINGLY + "".join(
     PUT.format(strike).replace("maturity = 1", f'maturity = {time}\nexercise = "american"\n')
     + f"quote = {quote}\n"
     for strike, time, quote in ((95, 0.5, 3.9), (100, 1, 8.0), (105, 1.5, 12.1))

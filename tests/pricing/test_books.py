@@ -68,7 +68,7 @@ def test_a_failed_solve_costs_no_other_result(monkeypatch):
         return solve(task, *others)
 
     monkeypatch.setattr(Task, "solve", solve)
-    contracts = [sf.Option(**CALL | {"maturity": time}) for time in (1, 2, 3)]
+    contracts = [sf.Payoff(payoff="max(S - 100, 0)", maturity=time) for time in (1, 2, 3)]
     with pytest.warns(sf.AccuracyWarning, match="it broke"):
         results = sf.price(BLACK_SCHOLES, contracts)
     assert [(r.converged, r.price is None) for r in results] == [

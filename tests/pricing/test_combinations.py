@@ -118,7 +118,7 @@ def test_the_time_limit_holds_before_there_is_an_estimate(monkeypatch):
     ticks = iter(range(10**6))
     monkeypatch.setattr(levels, "perf_counter", lambda: next(ticks))
     model = sf.BlackScholes(spot=100, vol=0.2, rate=0.03)
-    put = sf.Option(type="put", strike=100, maturity=1, exercise=np.arange(1, 51) / 50)
+    put = sf.Payoff(payoff="max(100 - S, 0)", maturity=1, exercise=np.arange(1, 51) / 50)
     with pytest.raises(sf.SolverError, match="first estimate did not come within max_seconds = 5"):
         sf.price(model, put, solver=sf.Solver(max_seconds=5))
     assert next(ticks) < 10

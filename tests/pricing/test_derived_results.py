@@ -170,17 +170,17 @@ AMERICAN = sf.Option(type="put", strike=100, maturity=1, exercise="american", qu
 
 
 def test_a_fit_ends_at_its_time_limit_with_the_best_so_far(ticking):
-    with pytest.warns(sf.AccuracyWarning, match=r"stopped.*max_seconds = 40"):
-        fit = sf.calibrate(share(vol=0.5), AMERICAN, "vol", solver=sf.Solver(max_seconds=40))
-    assert next(ticking) < 50
+    with pytest.warns(sf.AccuracyWarning, match=r"stopped.*max_seconds = 12"):
+        fit = sf.calibrate(share(vol=0.5), AMERICAN, "vol", solver=sf.Solver(max_seconds=12))
+    assert next(ticking) < 22
     assert (fit.converged, fit.results[0].error_estimate) == (False, None)
     assert fit.parameters["vol"] < 0.4
     assert fit.results[0].price == pytest.approx(sf.price(fit.model, AMERICAN).price, abs=0.05)
     with pytest.raises(sf.SolverError, match=r"no prices yet.*max_seconds"):
-        sf.calibrate(share(), AMERICAN, "vol", solver=sf.Solver(max_seconds=2))
+        sf.calibrate(share(), AMERICAN, "vol", solver=sf.Solver(max_seconds=0.5))
 
 
-@pytest.mark.parametrize("seconds", [3, 6])
+@pytest.mark.parametrize("seconds", [1, 2])
 def test_searches_end_at_their_time_limit(seconds, ticking):
     limit = sf.Solver(max_seconds=seconds)
     bond = sf.Bond(maturity=7, face=100, coupon=0.05, call_schedule=[[3, 100]], quote=95)

@@ -240,7 +240,8 @@ def test_price_cut_short_stays_inside_its_no_arbitrage_bounds(model, contract, l
 )
 def test_surface_has_the_estimate_of_price_at_todays_state(model, contract, today):
     whole = sf.surface(model, contract, greeks="delta")
-    result = sf.price(model, contract, greeks="delta")
+    result, alone = whole.result, sf.price(model, contract)
+    assert abs(alone.price - result.price) <= alone.error_estimate + result.error_estimate
     assert whole.errors([today])[0] == pytest.approx(result.error_estimate, rel=1e-3)
     assert whole.errors([today], "delta")[0] == pytest.approx(
         result.greek_errors["delta"], rel=1e-3

@@ -20,7 +20,7 @@ PATHS = {
     "barrier": (HESTON, sf.Option(**CALL, lower_barrier=80, rebate=1), "condensed", 0.1),
     "one factor": (
         sf.BlackScholes(spot=100, vol=0.2, rate=0.05),
-        sf.Option(**CALL),
+        sf.Payoff(payoff="max(S - 100, 0)", maturity=1),
         "condensed",
         1e-3,
     ),

@@ -48,7 +48,7 @@ class Market:
     @property
     def spots(self) -> Sequence[Any]:
         """The price of each asset."""
-        return list(map(self._of, spots_of(self.dynamics)))
+        return [self._of(spot) for spot in spots_of(self.dynamics)]
 
     @property
     def spot(self) -> Any:

@@ -58,6 +58,7 @@ class Batch:
         self._extents = _as_records([row.outlook.extent for row in rows], _EXTENT)
         self._lognormal = all(row.model.lognormal is not None for row in rows)
         self.american = self.terms["american"] > 0
+        self.timed = np.array([row.outlook.timed for row in rows])
         self.weights = np.array([row.outline.weight for row in rows])
         self.plan(np.array([row.accuracy for row in rows]))
 

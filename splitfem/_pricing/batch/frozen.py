@@ -8,6 +8,7 @@ from splitfem._core.arrays import Array
 from splitfem._core.errors import SolverError
 from splitfem._core.problem.dynamics import Model
 from splitfem._core.problem.schedule import Contract
+from splitfem._core.runtime.time_limit import check_time
 from splitfem._grid.batch.batch import Batch, Row
 from splitfem._grid.batch.outline import outlines_of
 from splitfem._pricing.batch.prices import BatchedModel
@@ -37,6 +38,7 @@ class FrozenBatch:
         """From two coarse levels, without an estimate. The contracts must keep their form."""
         if not self.places:
             return np.empty(0)
+        check_time()
         market = BatchedModel(model)
         schedules = (contract.schedule(market.today) for contract in self._contracts)
         outlines = [outline for each in schedules for outline in outlines_of(each) or ()]

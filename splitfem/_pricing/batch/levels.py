@@ -16,6 +16,7 @@ from splitfem._grid.batch.batch import Batch
 from splitfem._grid.batch.spot_model import TAIL_PER_ACCURACY
 from splitfem._pricing.refinement.estimate import ROUNDING, allowed_errors, extrapolated
 from splitfem._pricing.refinement.measurement import PRICE, Measurement
+from splitfem._pricing.solver import Solver
 
 FIRST_LEVELS = 3
 # A bump is this share of a Greek's move. The mesh stays as it is, so it can be tiny.
@@ -24,6 +25,9 @@ BUMP = 0.02
 _LAST_SMOOTH_LEVEL = 4
 # The nodes times the steps that a level may have: for each second of `max_seconds`, and at most.
 _WORK_PER_SECOND, _MOST_WORK = 1e7, 4e7
+# A block of lanes needs so many bytes for a node, and for each of its steps if the coefficients
+# change with time. Past the last figure, spectral elements are the leaner.
+_BYTES_PER_NODE, _BYTES_PER_ENTRY, _MOST_BYTES = 1000, 300, 1e9
 # No level divides an estimate by more than this.
 _BEST_GAIN = 16.0
 # Cells and steps are refined together, so their errors may cancel in a difference. The estimate for
@@ -64,21 +68,37 @@ def prices_wanted(tolerances: Array, sizes: Array) -> Wanted:
     return Wanted(np.arange(count + 1), tolerances, sizes, ["price"], np.ones((1, count)))
 
 
-def refined(batch: Batch, wanted: Wanted, seconds: float, chosen: Array | None = None) -> Found:
-    """Of the `chosen` contracts, or of all. None takes more than about `seconds`."""
+def refined(batch: Batch, wanted: Wanted, solver: Solver, chosen: Array | None = None) -> Found:
+    """Of the `chosen` contracts, or of all."""
     firsts, count = wanted.rows[:-1], len(wanted.tolerances)
     values, errors = np.full((2, len(wanted.names), count), np.nan)
     found = Found(values, errors, np.full(count, -1))
-    work = np.maximum.reduceat(batch.work, firsts)
-    most = np.log(min(_WORK_PER_SECOND * seconds, _MOST_WORK) / work.clip(1)) // np.log(4)
-    american = batch.american[firsts]
-    last = np.where(american, most, most.clip(None, _LAST_SMOOTH_LEVEL))
-    suited = (np.minimum.reduceat(batch.work, firsts) > 0) & (last >= FIRST_LEVELS - 1)
+    last, american = (
+        np.minimum.reduceat(_last_levels(batch, solver), firsts),
+        batch.american[firsts],
+    )
+    suited = last >= FIRST_LEVELS - 1
     for free in (False, True):
         active = np.flatnonzero(suited & (american == free) & (True if chosen is None else chosen))
         if len(active):
             _refine(batch, wanted, active, last, free, found)
     return found
+
+
+def _last_levels(batch: Batch, solver: Solver) -> Array:
+    """The finest that each row may have within the limits, or −1 if it does not suit a batch."""
+    cells, steps = batch.meshes["cells"].clip(1), batch.meshes["steps"].clip(1)
+    most_work = min(_WORK_PER_SECOND * solver.max_seconds, _MOST_WORK)
+    bytes_allowed = min(1e9 * solver.max_memory, _MOST_BYTES)
+    growths = [
+        np.sqrt(most_work / (cells * steps)),
+        solver.max_steps / steps,
+        min(solver.max_unknowns - 1, bytes_allowed / _BYTES_PER_NODE) / cells,
+        np.where(batch.timed, np.sqrt(bytes_allowed / (_BYTES_PER_ENTRY * cells * steps)), np.inf),
+    ]
+    last = np.floor(np.log2(np.min(growths, axis=0).clip(0.5)))
+    last = np.where(batch.american, last, np.minimum(last, _LAST_SMOOTH_LEVEL))
+    return np.where(batch.work > 0, last, -1)
 
 
 def _refine(

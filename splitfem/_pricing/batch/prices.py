@@ -23,17 +23,15 @@ from splitfem._pricing.batch.levels import BUMP, Wanted, refined
 from splitfem._pricing.greeks.quantities import Quantity, is_parameter, quantities
 from splitfem._pricing.refinement.task import COARSEST, after_hits
 from splitfem._pricing.results import Result
-from splitfem._pricing.solver import Solver, has_lowered_limits, has_overrides, tolerance_of
+from splitfem._pricing.solver import Solver, has_overrides, tolerance_of
 
 # Of a contract's size. Below this, without a free boundary, spectral elements are the faster.
 FINEST_SMOOTH = 1e-8
 
 
 def allows_batches(solver: Solver, greeks: Sequence[str] = ()) -> bool:
-    """Overrides, limits on a solve's size and the adjoint all belong to the spectral elements."""
-    return not (
-        has_overrides(solver) or has_lowered_limits(solver) or any(map(is_parameter, greeks))
-    )
+    """Overrides and the adjoint belong to the spectral elements."""
+    return solver.batches and not (has_overrides(solver) or any(map(is_parameter, greeks)))
 
 
 class BatchedModel:
@@ -115,7 +113,7 @@ def batch_results(
         if "theta" in names
         else None,
     )
-    values, errors, levels = refined(batch, wanted, solver.max_seconds)
+    values, errors, levels = refined(batch, wanted, solver)
     meshes = batch.meshes[wanted.rows[1:] - 1]
     sizes = (meshes[name] << levels.clip(0) for name in ("cells", "steps"))
     seconds = (perf_counter() - started) / len(entries)

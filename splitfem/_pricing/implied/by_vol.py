@@ -108,9 +108,7 @@ class PricesByVol:
         found, places = np.full((2, len(vols)), np.nan), self._places
         if batch := self._planned(vols[None], tolerances):
             wanted = prices_wanted(tolerances[places], self.sizes[places])
-            prices, errors, levels = refined(
-                batch, wanted, self._solver.max_seconds, chosen[places]
-            )
+            prices, errors, levels = refined(batch, wanted, self._solver, chosen[places])
             found[:, places] = np.where(levels >= 0, [prices[PRICE], errors[PRICE]], np.nan)
 
         def alone(place: int) -> tuple[float, float]:
@@ -127,6 +125,7 @@ class PricesByVol:
         return found[0], found[1]
 
     def _planned(self, vols: Array, tolerances: Array) -> Batch | None:
+        check_time()
         if self._batch is not None:
             self._batch.set_vols(vols[:, self._places])
             self._batch.plan(np.minimum(tolerances / self.sizes, COARSEST)[self._places])

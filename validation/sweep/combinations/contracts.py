@@ -28,6 +28,10 @@ def draw_contract(draw: Draw, market: Market, maturity: float) -> Recipe:
     return draw.weighted(weights)(draw, market, maturity)
 
 
+def draw_for_a_batch(draw: Draw, market: Market, maturity: float) -> Recipe:
+    return draw.weighted({_option: 10, _digital: 2, _touch: 2})(draw, market, maturity)
+
+
 def terms(draw: Draw, market: Market, maturity: float) -> Keys:
     strike = SPOT * math.exp(draw.between(-1.2, 1.2) * market.vol * math.sqrt(maturity))
     return {"type": draw.pick("call", "put"), "strike": strike, "maturity": maturity}

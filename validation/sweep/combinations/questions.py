@@ -7,6 +7,7 @@ pricing again.
 
 import math
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import splitfem as sf
@@ -25,6 +26,15 @@ _SURE, _HALVINGS = 0.3, 3
 # The digits of the tolerance, by the factors; an early exercise or an average counts as half a one.
 _DIGITS = {1: (3, 4, 5, 6), 1.5: (3, 4, 5), 2: (3, 4), 2.5: (3,), 3: (3,)}
 _VOLATILITY_KEYS = ("vol", "vol_curve", "sigma", "alpha")
+# The contracts of a book, and the moves by which the errors of their Greeks are weighed.
+_BOOK = 4
+_MOVES = {
+    "delta": SPOT / 100,
+    "gamma": (SPOT / 100) ** 2,
+    "theta": 1 / 365,
+    "vega": 0.01,
+    "rho": 0.001,
+}
 
 
 def _drawn(draw: Draw, suits: Callable[[Market, Recipe], Any] = lambda *_: True) -> Any:
@@ -45,10 +55,15 @@ def _is_american(contract: Recipe) -> bool:
     )
 
 
+def _by_elements(model: Recipe, contract: Recipe, tolerance: float, *greeks: str) -> sf.Result:
+    """Outside a batch, so that batches are checked by other code."""
+    solver = sf.Solver(tolerance=tolerance, max_seconds=_REFERENCE_SECONDS, batches=False)
+    return sf.price(model.make(), contract.make(), greeks=greeks, solver=solver)
+
+
 def _tight(model: Recipe, contract: Recipe, tolerance: float) -> Estimate:
-    solver = sf.Solver(tolerance=tolerance, max_seconds=_REFERENCE_SECONDS)
     try:
-        found = sf.price(model.make(), contract.make(), solver=solver)
+        found = _by_elements(model, contract, tolerance)
     except sf.SolverError:
         return Estimate(0.0, math.inf)
     return Estimate(found.price, found.error_estimate)
@@ -187,6 +202,43 @@ def greek(draw: Draw, solver: sf.Solver) -> Answer:
     return Answer(*_priced(market, contract, tolerance, solver, name), compared)
 
 
+def batch(draw: Draw, solver: sf.Solver) -> Answer:
+    """A book of options, digitals and touches on one spot, with a Greek or without."""
+    while (market := models.draw_market(draw, horizon := draw.scale(0.05, 5))).factors > 1 or (
+        market.vol is None or "jumps" in market.built_in.keys
+    ):
+        pass
+    maturities = [horizon * draw.pick(1.0, draw.between(0.1, 1)) for _ in range(_BOOK)]
+    book = [contracts.draw_for_a_batch(draw, market, maturity) for maturity in maturities]
+    tolerance = SIZE * 10.0 ** -draw.between(3, 6)
+    greeks = draw.pick([], [draw.pick(*_MOVES)])
+    keys = {"tolerance": tolerance, "greeks": greeks}
+
+    def find() -> Any:
+        results = sf.price(
+            market.model.make(), [each.make() for each in book], solver=solver, **keys
+        )
+        messages = [each.message for each in results if not each.converged]
+        return SimpleNamespace(converged=not messages, messages=messages, results=results)
+
+    def compared(found: Any) -> Iterator[Comparison]:
+        for place, (contract, own) in enumerate(zip(book, found.results, strict=True)):
+            truth = _tight(market.model, contract, _TIGHTER * tolerance)
+            yield Comparison(f"price {place}", own.price, truth, tolerance)
+            for name, value in own.greeks.items():
+                other = _by_elements(market.model, contract, _TIGHTER * tolerance, name)
+                truth = Estimate(other.greeks[name], other.greek_errors[name])
+                # CEV's vega is by its `sigma`, which is not in the units of a volatility.
+                scaled = name == "vega" and market.model.name == "CEV"
+                move = _MOVES[name] * (SPOT ** (1 - market.model.keys["beta"]) if scaled else 1)
+                allowed = _allowed(value, move, tolerance, contract)
+                yield Comparison(f"{name} {place}", value, truth, allowed, rough=True)
+
+    return Answer(
+        f"sf.price({market.model}, [{', '.join(map(str, book))}], **{keys})", find, compared
+    )
+
+
 def _numbers(market: Market) -> dict[str, float]:
     """The model's plain parameters that can move either way, with their small moves."""
     keys = market.model.keys
@@ -315,6 +367,7 @@ def _value_of(model: Recipe, name: str) -> float:
 
 QUESTIONS = [
     Question("any-price", "prices", price, (3, 6), 2600, "*tighter, Monte Carlo, identities*"),
+    Question("any-batch", "books of four", batch, (3, 6), 400, "*spectral elements*"),
     Question("any-engine", "prices by `solve`", engines, (3, 5), 50, "the FEniCSx solver"),
     Question("any-bond", "dated bonds", dated_bond, (4, 6), 200, "QuantLib"),
     Question("any-greek", "Greeks", greek, (3, 6), 700, "*pricing again*"),

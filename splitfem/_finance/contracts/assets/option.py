@@ -39,10 +39,10 @@ class Option(Struck, Exercisable):
         rates, yields = hints_of(today.dynamics).rates, hints_of(today.dynamics).yields
         if rates is None or yields is None or len(yields) > 1 or self.weights is not None:
             return False
-        if (has_barrier(self) and self.knock == "out") or lowest_spot(today) < 0:
+        earned, lost = (rates, yields[0]) if self.type == "call" else (yields[0], rates)
+        if not min(earned.rates) >= 0 >= max(lost.rates):
             return False
-        side = side_of(self)
-        return min(side * r for r in rates.rates) >= 0 >= max(side * q for q in yields[0].rates)
+        return not ((has_barrier(self) and self.knock == "out") or lowest_spot(today) < 0)
 
     def _bounds(self, today: Market) -> tuple[float, float]:
         """It is worth at most the cash or the assets that it may deliver, and at least what

@@ -58,9 +58,10 @@ class Struck(BuiltInContract):
         yield from super()._misfits(today)
 
     def _size(self, today: Market) -> float:
-        weights = self._weights or [1.0] * len(today.spots)
-        size = float(max(abs(w * spot) for w, spot in zip(weights, today.spots, strict=True)))
-        return size or abs(self.strike) or 1.0
+        parts = today.spots
+        if self.weights is not None:
+            parts = [w * spot for w, spot in zip(self._weights, parts, strict=True)]
+        return float(max(map(abs, parts))) or abs(self.strike) or 1.0
 
     def _level(self, market: Market) -> Any:
         spots = market.spots
@@ -69,7 +70,7 @@ class Struck(BuiltInContract):
         return reduce(np.minimum if self.underlying == "min" else np.maximum, spots)
 
     def _payoff(self, today: Market, ramp: Ramp) -> Any:
-        if len(today.spots) == 1 and self.weights in (None, (1.0,)):
+        if len(spots_of(today.dynamics)) == 1 and self.weights in (None, (1.0,)):
             return ramp
         return lambda market: ramp.of(self._level(market))
 

@@ -247,7 +247,7 @@ cdef int solve_block(Lane* lanes, Py_ssize_t used) noexcept nogil:
                 continue
             lane.step, lane.steps_done = lane.step + 1, lane.steps_done + 1
             # The exercise region changes its shape slowly, so the first level's times will do.
-            if lane.terms.american and not lane.step & ((1 << lane.level) - 1):
+            if boundaries[j].free < boundaries[j].last and not lane.step % (1 << lane.level):
                 boundaries[j].broken |= (
                     lifts[j] - lift_before(block, j, boundaries[j].free)
                     > STRAY_LIFT * lifts[j] + INDIFFERENT * fabs(lane.terms.strike)
