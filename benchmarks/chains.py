@@ -1,11 +1,9 @@
-"""From a chain's file to a local volatility, a leverage and vegas: `python -m benchmarks.chains`.
+"""From a chain's file to a local volatility, a leverage and vegas.
 
 The chains are made up, and as large as those of an index and of a much-traded share.
 """
 
-import resource
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import splitfem as sf
-from benchmarks.measuring import hardware, two_digits
+from benchmarks import leverage
+from benchmarks.measuring import timed, two_digits
 from validation.chains import TODAY, KnownMarket
 from validation.tables import heading, row
 
@@ -23,8 +22,8 @@ _DRAWS = 5
 
 def _once[T](work: Callable[[], T]) -> tuple[T, str]:
     """A fit is kept, so only its first time counts."""
-    start = time.process_time()
-    return work(), f"{two_digits(time.process_time() - start)} s"
+    result, seconds = timed(work, most=1)
+    return result, f"{two_digits(seconds)} s"
 
 
 def _fitted(name: str, market: KnownMarket, expiries: int, strikes: int) -> sf.LocalVol:
@@ -33,9 +32,9 @@ def _fitted(name: str, market: KnownMarket, expiries: int, strikes: int) -> sf.L
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "chain.csv").write_text(market.chain(days, strikes))
         fit, seconds = _once(lambda: sf.fit_market(path, valuation_date=TODAY, defaults=style))
-    listed, peak = fit.used + sum(fit.left_out.values()), resource.getrusage(0).ru_maxrss / 1e3
-    outcome = f"inside {fit.inside:,} of {fit.used:,} spreads; {peak:.0f} MB so far"
-    row(f"{name}, {listed:,} options", seconds, outcome)
+    listed = fit.used + sum(fit.left_out.values())
+    outcome = f"inside {fit.inside:,} of {fit.used:,} spreads"
+    row(f"{name}, {listed:,} options", f"{seconds}; {outcome}")
     return fit.model
 
 
@@ -61,19 +60,22 @@ def noise(model: sf.LocalVol, contract: sf.Contract, tolerance: float) -> tuple[
 
 def main() -> None:
     warnings.simplefilter("ignore", sf.AccuracyWarning)
-    print(hardware(), end="\n\n")
-    heading("work", "time", "outcome")
+    heading("work", "measured")
     share = _fitted("an American chain", KnownMarket(spot=240, american=True), 20, 51)
     index = _fitted("a European chain", KnownMarket(spot=2850), 35, 190)
     keys = {key: getattr(index, key) for key in ("curve", "dividend_curve", "implied_vols")}
     mixed = sf.StochasticLocalVol(spot=index.spot[0], **keys, **_VARIANCE)
     fit, seconds = _once(mixed.fit)
-    row("its leverage", seconds, f"inside {fit.inside.sum():,} spreads")
+    row("its leverage", f"{seconds}; inside {fit.inside.sum():,} spreads")
     barrier = sf.Option(type="call", strike=2850, maturity=1, upper_barrier=3400)
     result, seconds = _once(
         lambda: sf.price(mixed, barrier, tolerance=0.3, greeks="parameters.implied_vols")
     )
-    row("a barrier's vega to each quote under it", seconds, f"converged: {result.converged}")
+    row(
+        "a barrier's vega to each quote under it",
+        seconds + ", not converged" * (not result.converged),
+    )
+    leverage.report()
     barrier = sf.Option(type="call", strike=240, maturity=1, upper_barrier=290)
     actual, predicted = noise(share, barrier, 1e-3)
     print(f"\nQuotes that move within their spreads move a barrier by {actual:.2g}, ", end="")

@@ -1,17 +1,19 @@
-"""Time and peak memory of the paper's computation, and its table of errors, as Markdown."""
+"""Time and peak memory of the paper's computation, or its errors: `cir2 costs|errors`."""
 
+import sys
 from typing import Any
 
 from benchmarks.measuring import measured
 from validation.tables import heading, row
 
-REPEATS = 5
+REPEATS = 3
 SETTINGS = [
     [],
     *(["--krylov-dimension", str(dimension)] for dimension in (2, 8, 30)),
     *(["--flows", flows] for flows in ("rational", "condensed", "tensor")),
     *(["--transport", transport] for transport in ("dg", "characteristics")),
     ["--scheme", "complex6"],
+    ["--tolerance", "1e-9"],
 ]
 STEPS = (1, 2, 4, 8, 16, 32)
 
@@ -51,6 +53,4 @@ def errors() -> None:
 
 if __name__ == "__main__":
     run("--steps", "1")  # Compiles the forms if they are not in the cache.
-    costs()
-    print()
-    errors()
+    {"costs": costs, "errors": errors}[sys.argv[1]]()

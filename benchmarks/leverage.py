@@ -10,12 +10,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import peer_engines as engines
 import QuantLib as ql
 
 import splitfem as sf
-from benchmarks.curves import Time, stored_time
-from benchmarks.measuring import timed_afresh, two_digits
+from benchmarks.measuring import timed, two_digits
+from validation.quantlib import engines
 from validation.quantlib.problems import Problem, keys_of
 from validation.references import black_scholes
 from validation.stored import stored
@@ -78,11 +77,9 @@ def _repricing_error(price: Any) -> float:
 
 
 def _ours() -> tuple[float, float]:
-    def rough_price(problem: Problem) -> float:
-        return sf.price(*problem.objects(), tolerance=1.0).price
-
-    rough_price(_PROBLEM.fresh(0))
-    seconds, model = timed_afresh(rough_price, _PROBLEM)[1], _PROBLEM.objects()[0]
+    """A fit is kept, so only its first time counts."""
+    model, call = _PROBLEM.objects()
+    seconds = timed(lambda: sf.price(model, call, tolerance=1.0), most=1)[1]
     error = _repricing_error(
         lambda terms: sf.price(model, sf.Option(**terms), tolerance=2e-4).price
     )
@@ -116,11 +113,6 @@ def _quantlib_error(grid: tuple[int, ...]) -> float:
     return _repricing_error(lambda terms: engines.value(engines.vanilla(terms), engine))
 
 
-def _quantlib_time(grid: tuple[int, ...], reuse: float) -> Time:
-    content = (ql.__version__, "leverage time", grid, _PROBLEM)
-    return stored_time("peers", content, lambda: _fitted_by_quantlib(grid)[2], reuse)
-
-
 def choose() -> tuple[tuple[int, ...], float]:
     """The coarsest grid that reprices as wanted, or else the one that reprices best."""
     errors = {}
@@ -130,15 +122,13 @@ def choose() -> tuple[tuple[int, ...], float]:
         if errors[grid] <= _WANTED:
             break
     best = min(errors, key=errors.get)
-    _quantlib_time(best, reuse=0)
     return best, errors[best]
 
 
-def report(reuse: float) -> None:
+def report() -> None:
     (grid, their_error), (seconds, error) = choose(), _ours()
-    theirs = _quantlib_time(grid, reuse)
     row(
-        "fitting the leverage for two years",
-        f"{Time(seconds)} ms and {error:.1f} bp against QuantLib's {theirs} ms and "
-        f"{their_error:.1f} bp: {two_digits(theirs.seconds / seconds)} times faster",
+        "the leverage for two years, from 72 quotes",
+        f"{two_digits(seconds)} s, off by {error:.1f} bp; QuantLib takes "
+        f"{two_digits(_fitted_by_quantlib(grid)[2])} s, off by {their_error:.1f} bp",
     )

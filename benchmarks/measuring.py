@@ -9,8 +9,9 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 from typing import Any
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def two_digits(value: float) -> str:
@@ -25,31 +26,21 @@ def hardware() -> str:
     return f"{next(iter(names), platform.machine())}, {os.cpu_count()} cores"
 
 
-def timed[T](work: Callable[[], T]) -> tuple[T, float]:
-    """The result and the least CPU time of up to 15 runs, which stop after a second in all."""
+def milliseconds(seconds: float) -> str:
+    return two_digits(1e3 * seconds)
+
+
+def timed[T](work: Callable[[], T], most: int = 15) -> tuple[T, float]:
+    """The result and the least CPU time of up to `most` runs, which stop after a second in all."""
     seconds: list[float] = []
-    while len(seconds) < 15 and sum(seconds) < 1:
+    while len(seconds) < most and sum(seconds) < 1:
         started = time.process_time()
         result = work()
         seconds.append(time.process_time() - started)
     return result, min(seconds)
 
 
-def timed_afresh[T](work: Callable[[Any], T], problem: Any) -> tuple[T, float]:
-    """The result for a problem, and the median CPU time of it and of up to 14 fresh variants.
-
-    The runs stop after half a second in all.
-    """
-    results, seconds = [], []
-    while len(seconds) < 15 and sum(seconds) < 0.5:
-        variant = problem.fresh(len(seconds)) if seconds else problem
-        started = time.process_time()
-        results.append(work(variant))
-        seconds.append(time.process_time() - started)
-    return results[0], median(seconds)
-
-
-def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = None) -> Any:
+def measured(*arguments: object, ranks: int = 1, prints_json: bool = True) -> Any:
     """The JSON that `python *arguments` prints, with the process's `wall` time and `megabytes`.
 
     Peak memory belongs to a process, so each measurement needs its own. With several ranks it is
@@ -58,7 +49,7 @@ def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = No
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
     command = [*launcher * (ranks > 1), sys.executable, *map(str, arguments)]
     watched = [sys.executable, "-S", "-c", _WATCHER, *command]
-    variables = _ENVIRONMENT | (env or {})
+    variables = dict(_ENVIRONMENT)
     paths = [variables.get("PYTHONPATH"), str(Path(__file__).parents[1])]
     variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     run = subprocess.run(watched, stdout=subprocess.PIPE, env=variables)
@@ -66,7 +57,10 @@ def measured(*arguments: object, ranks: int = 1, env: dict[str, str] | None = No
         sys.exit(f"{' '.join(command)} failed")
     printed, wall, peak = run.stdout.rsplit(maxsplit=2)
     megabytes = int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6
-    return json.loads(printed) | {"wall": float(wall), "megabytes": megabytes}
+    return (json.loads(printed) if prints_json else {}) | {
+        "wall": float(wall),
+        "megabytes": megabytes,
+    }
 
 
 # A child's peak memory starts at its parent's, so a small process stands between.

@@ -1,24 +1,15 @@
-"""Time and memory of `solve` at scale. Each row is a process of its own.
-
-    python -m benchmarks.scale [ROW ...]    measure the rows that match these patterns, or all
-    python -m benchmarks.scale --quick      try every row on a tiny mesh, and save nothing
-    python -m benchmarks.scale --draw       only make the manual's table and plot again
-
-Each row is saved in scale.json as it ends. The table and the plot are made from that file.
-"""
+"""Time and memory of `solve` at scale. Each row is a process of its own."""
 
 import argparse
 import json
-import re
 from fnmatch import fnmatch
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.measuring import hardware, measured, two_digits
+from matplotlib.figure import Figure
 
-HERE = Path(__file__).parent
-RESULTS, PAGE = HERE / "scale.json", HERE.parent / "docs" / "scale.md"
-PLOT = PAGE.parent / "images" / "scale.png"
+from benchmarks.curves import PAGE_WIDTH, save
+from benchmarks.measuring import measured, two_digits
+from validation import tables
 
 DEFAULT, LEAN = ["mfn", "supg"], ["polynomial", "characteristics"]
 
@@ -62,62 +53,40 @@ def measure(row: Row, cells: int | None = None) -> dict[str, Any]:
     return measured(*quiet, "-m", "benchmarks.scale_problems", settings, ranks=row.ranks)
 
 
-def line(row: Row, run: dict[str, Any]) -> str:
+def report(row: Row, run: dict[str, Any]) -> None:
     share = f"{run['assembly'] / run['seconds']:.0%}" if "assembly" in run else ""
-    cells = [row.title, f"{run['unknowns']:,}", two_digits(run["seconds"]), share]
-    return f"| {' | '.join([*cells, f'{run["megabytes"]:,.0f}', f'{run["error"]:.1e}'])} |"
+    figures = two_digits(run["seconds"]), share, f"{run['megabytes']:,.0f}", f"{run['error']:.1e}"
+    tables.row(row.title, f"{run['unknowns']:,}", *figures)
 
 
-def draw(results: dict[str, dict[str, Any]]) -> None:
-    from matplotlib.figure import Figure
-
-    runs = [(row, results[name]) for name, row in ROWS.items() if name in results]
-    heading = ["| work | unknowns | seconds | in assembly | MB | error |", "| --- " * 6 + "|"]
-    machines = ", ".join(sorted({run["hardware"] for _, run in runs}))
-    table = "\n".join([f"Measured on: {machines}.\n", *heading, *(line(*each) for each in runs)])
-    marked = r"(?<=<!-- table -->\n).*?(?=<!-- end -->)"
-    PAGE.write_text(re.sub(marked, f"{table}\n\n", PAGE.read_text(), flags=re.DOTALL))
-
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    panels = zip(figure.subplots(1, 2), ("seconds", "megabytes"), strict=True)
-    for axes, key in panels:
+def draw(runs: list[tuple[Row, dict[str, Any]]]) -> None:
+    figure = Figure(figsize=(PAGE_WIDTH, 4), layout="constrained")
+    for axes, key in zip(figure.subplots(1, 2), ("seconds", "megabytes"), strict=True):
         for title in dict.fromkeys(row.title for row, _ in runs if "spiral" not in row.title):
             points = [(run["unknowns"], run[key]) for row, run in runs if row.title == title]
             axes.loglog(*zip(*points, strict=True), "o-", label=title)
         axes.set(xlabel="unknowns", ylabel=key.replace("megabytes", "peak MB of a rank"))
         axes.grid(alpha=0.3)
-    figure.axes[1].legend(fontsize="small")
-    figure.savefig(PLOT, dpi=100)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    save(figure, "scale.png")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog=f"rows: {', '.join(ROWS)}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("rows", nargs="*", default=["*"], metavar="ROW")
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--draw", action="store_true")
-    flags = parser.parse_args()
-    names = [name for name in ROWS if any(fnmatch(name, pattern) for pattern in flags.rows)]
-    if not names:
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"rows: {', '.join(ROWS)}")
+    parser.add_argument("rows", nargs="*", default=["*"], help="names or patterns")
+    patterns = parser.parse_args().rows
+    rows = [row for name, row in ROWS.items() if any(fnmatch(name, each) for each in patterns)]
+    if not rows:
         parser.error(f"no row matches; there are {', '.join(ROWS)}")
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    tried = set()
-    for name in () if flags.draw else names:
-        row = ROWS[name]
-        if row.title not in tried:  # This also compiles the forms, which the row must not pay for.
-            tried.add(row.title)
-            run = measure(row, cells=3)
-        elif flags.quick:
-            continue
-        if not flags.quick:
-            results[name] = run = measure(row) | {"hardware": hardware()}
-            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-        print(line(row, run), flush=True)
-    if not flags.quick:
-        draw(results)
+    tables.heading("work", "unknowns", "seconds", "in assembly", "MB", "error")
+    runs: list[tuple[Row, dict[str, Any]]] = []
+    for row in rows:
+        if all(row.title != earlier.title for earlier, _ in runs):
+            measure(row, cells=3)  # Compiles the forms, which the row must not pay for.
+        runs.append((row, measure(row)))
+        report(*runs[-1])
+    if len(rows) == len(ROWS):
+        draw(runs)
 
 
 if __name__ == "__main__":

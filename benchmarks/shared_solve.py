@@ -1,4 +1,4 @@
-"""One level of three coupled factors: ten times the unknowns, two ranks, and many on paper."""
+"""`price` on several ranks: one level of three coupled factors, a book, and many ranks on paper."""
 
 import json
 import math
@@ -7,22 +7,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from benchmarks.measuring import hardware, measured, two_digits
+from benchmarks.measuring import measured, two_digits
 from splitfem._grid.steppers.methods import ADI
+from validation.quantlib.problems import PROBLEMS
 from validation.tables import heading, row
 
 # Two variances drive one spot, so no axis separates from the others.
-DOUBLE_HESTON: dict[str, Any] = {
-    "state": {"S": 100, "v": 0.04, "w": 0.02},
-    "drift": ["0.02*S", "1.5*(0.04 - v)", "0.5*(0.03 - w)"],
-    "diffusion": [
-        ["sqrt(v)*S", "sqrt(w)*S", 0, 0],
-        [0, 0, "0.3*sqrt(v)", 0],
-        [0, 0, 0, "0.2*sqrt(w)"],
-    ],
-    "correlation": [[1, 0, -0.6, 0], [0, 1, 0, -0.2], [-0.6, 0, 1, 0], [0, -0.2, 0, 1]],
-    "discount": 0.02,
-}
+DOUBLE_HESTON = PROBLEMS["double-heston"]
 DEGREE, STEPS = 6, 10
 TINY, SMALL, LARGE = (4, 2, 2), (8, 8, 8), (17, 18, 18)
 # Assumed for the estimate: an ordinary cluster's network, whose link a node's 64 ranks share.
@@ -55,7 +46,7 @@ def solve(cells: tuple[int, ...]) -> dict[str, Any]:
         setattr(owner, name, _timing(getattr(owner, name), waits))
     reuse_freed_memory()
     np.seterr(all="ignore")
-    comm, model, solver = MPI.COMM_WORLD, sf.SDEModel(**DOUBLE_HESTON), sf.Solver()
+    comm, model, solver = MPI.COMM_WORLD, DOUBLE_HESTON.objects()[0], sf.Solver()
     schedule = sf.Option(type="put", strike=100, maturity=1).schedule(sf.Market(model.dynamics()))
     task = Task(model, model.dynamics(), [schedule], (), solver, 1e-5)
     level = task.first_level()._replace(cells=cells, degree=DEGREE, steps=STEPS)
@@ -67,7 +58,7 @@ def solve(cells: tuple[int, ...]) -> dict[str, Any]:
         if solvers is not None:
             assert task.plan is not None
             part = solvers.subdomain_of(task.plan.grid(level))
-            price = task.solve(level, None, lambda _: {}, lambda _: part)(task.today)[0, 0]
+            price = task.solve(level, None, lambda _: {}, lambda _: part)(task.today).values[0, 0]
     seconds = time.perf_counter() - started
     work = comm.allreduce(time.process_time() - cpu - sum(waits), MPI.MAX)
     if comm.rank:
@@ -93,10 +84,7 @@ def _timing(function: Callable[..., Any], seconds: list[float]) -> Callable[...,
 
 
 def run(cells: tuple[int, ...], ranks: int = 1, repeats: int = 2) -> dict[str, Any]:
-    runs = [
-        measured(__file__, *cells, ranks=ranks, env={"OMP_NUM_THREADS": "1"})
-        for _ in range(repeats)
-    ]
+    runs = [measured(__file__, *cells, ranks=ranks) for _ in range(repeats)]
     return min(runs, key=lambda each: each["seconds"])
 
 
@@ -128,6 +116,31 @@ def three_factors() -> tuple[dict[str, Any], dict[str, Any]]:
         f"{two['megabytes'] - base_of_two:.0f} MB against {one['megabytes'] - base:.0f} MB",
     )
     return one, two
+
+
+def book() -> dict[str, Any]:
+    import numpy as np
+    from mpi4py import MPI
+
+    import splitfem as sf
+
+    uniform, contracts = np.random.default_rng(0).uniform, []
+    for number in range(200):
+        terms = {"type": "put", "strike": uniform(85, 115), "maturity": uniform(0.25, 3)}
+        barrier = {"upper_barrier": uniform(120, 160)}
+        bermudan = {"exercise": terms["maturity"] * np.arange(1, 4) / 4}
+        contracts.append(sf.Option(**terms | ({}, {}, barrier, bermudan)[number % 4]))
+    model = PROBLEMS["heston-inthout-foulon-1"].objects()[0]
+    MPI.COMM_WORLD.Barrier()
+    started = time.perf_counter()
+    assert all(result.converged for result in sf.price(model, contracts))
+    return {} if MPI.COMM_WORLD.rank else {"seconds": time.perf_counter() - started}
+
+
+def unrelated_contracts() -> None:
+    one, two = (measured(__file__, "book", ranks=ranks)["seconds"] for ranks in (1, 2))
+    times = f"{two:.1f} s against {one:.1f} s: {one / two:.2f} times faster"
+    row("200 unrelated Heston contracts, two ranks against one", times)
 
 
 def traffic(shape: Sequence[tuple[int, int]], counts: tuple[int, ...]) -> tuple[float, int]:
@@ -178,9 +191,10 @@ def estimate(one: dict[str, Any], two: dict[str, Any]) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        if outcome := solve(tuple(map(int, sys.argv[1:]))):
+        if outcome := book() if sys.argv[1] == "book" else solve(tuple(map(int, sys.argv[1:]))):
             print(json.dumps(outcome))
     else:
-        print(f"{hardware()}\n")
         heading("work", "measured")
-        estimate(*three_factors())
+        runs = three_factors()
+        unrelated_contracts()
+        estimate(*runs)

@@ -1,9 +1,7 @@
 """Where splitting pays: the schemes beside `unsplit` on one mesh, as the steps are doubled."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,8 +9,8 @@ import numpy as np
 import ufl
 
 import splitfem as sf
-from benchmarks.curves import Curve, Run, draw
-from benchmarks.measuring import timed
+from benchmarks.curves import Run, draw
+from benchmarks.measuring import milliseconds, timed
 from splitfem._cli.cir2.case import Case
 from validation.quantlib.problems import PROBLEMS, keys_of
 from validation.references import heston as fourier
@@ -72,21 +70,26 @@ def front(scheme: str, steps: int) -> float:
     )
 
 
-def curve(error: Error, scheme: str) -> Curve:
+def curve(error: Error, scheme: str) -> list[Run]:
     """One exponential is exact in time, so `unsplit` takes a single step."""
     runs = []
     for steps in (1,) if scheme == "unsplit" else (1, 2, 4, 8, 16, 32):
-        value, seconds = timed(partial(error, scheme, steps))
+        value, seconds = timed(partial(error, scheme, steps), most=3)
         runs.append(Run(seconds, value))
         if seconds > 3:
             break
-    return Curve(runs)
+    return runs
+
+
+def time_to(runs: list[Run], error: float) -> str:
+    """An error may pass through zero by chance, so every finer run must keep it too."""
+    for place, run in enumerate(runs):
+        if all(finer.error <= error for finer in runs[place:]):
+            return milliseconds(run.seconds)
+    return f"only {power_of_ten(runs[-1].error)}"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/bench"), help="for the plot")
-    output = parser.parse_args().output
     problems = {
         "CIR2, MFN flows": (partial(cir2, "mfn"), 1e-6),
         "CIR2, tensor flows": (partial(cir2, "tensor"), 1e-6),
@@ -94,14 +97,14 @@ def main() -> None:
         "A jump with little noise": (front, 1e-2),
     }
     Case(steps=1).solve()  # Loads PETSc and the forms.
-    print("\nMilliseconds to reach the error; a dash means never.\n")
     heading("problem", "error", *(f"`{scheme}`" for scheme in SCHEMES))
     panels = {}
     for title, (error, wanted) in problems.items():
         panels[title] = {scheme: curve(error, scheme) for scheme in SCHEMES}
-        times = (each.time_to(wanted) for each in panels[title].values())
-        row(title, power_of_ten(wanted), *("–" if time.extrapolated else time for time in times))
-    draw(panels, output / "splitting.png", columns=2)
+        row(
+            title, power_of_ten(wanted), *(time_to(each, wanted) for each in panels[title].values())
+        )
+    draw(panels, "splitting.png")
 
 
 if __name__ == "__main__":

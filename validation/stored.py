@@ -22,9 +22,5 @@ def stored(shelf: str, content: object, compute: Callable[[], Any], *, again: bo
     return json.loads(path.read_text())
 
 
-def is_stored(shelf: str, content: object) -> bool:
-    return _path(shelf, content).exists()
-
-
 def _path(shelf: str, content: object) -> Path:
     return FOLDER / shelf / f"{hashlib.sha256(repr(content).encode()).hexdigest()[:24]}.json"

@@ -2,14 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from validation.recipes import Recipe
-
-# The parameters that differ from one timed price to the next, and by how much.
-_MOVED = {"spot", "vol", "rate", "v0", "kappa", "theta", "sigma", "rho", "r0", "rate_sigma"}
-_MOVED_CURVES = {"curve", "dividend_curve", "vol_curve"}
-_MOVE = 0.01
 
 
 class Problem(NamedTuple):
@@ -22,19 +15,6 @@ class Problem(NamedTuple):
         """The two as splitfem takes them."""
         model, contract = (recipe(table).make() for table in self)
         return model, contract
-
-    def fresh(self, seed: int) -> "Problem":
-        """The same work with other parameters, so that nothing can be kept from the last price."""
-        random, model = np.random.default_rng(seed), dict(self.model)
-        for key, value in self.model.items():
-            factor = 1 + random.uniform(-_MOVE, _MOVE)
-            if key in _MOVED and np.asarray(value).dtype.kind in "if":
-                model[key] = np.multiply(value, factor).tolist()
-            elif key in ("state", "parameters"):
-                model[key] = {name: each * factor for name, each in value.items()}
-            elif key in _MOVED_CURVES:
-                model[key] = [[time, level * factor] for time, level in value]
-        return Problem(model, self.contract)
 
 
 def recipe(table: dict[str, Any]) -> Recipe:
@@ -70,67 +50,35 @@ _LOGNORMAL = {
     "dividend_yield": 0.0,
 }
 _AMERICAN_PUT = _option(type="put", maturity=1.0, exercise="american")
-_QUARTERLY = [[month / 12, 0.75] for month in (2, 5, 8, 11)]
+_WEEKLY = [7 * week / 360 for week in range(1, 51)]
 SMILE = "0.15 + 0.15 * (0.5 + 2 * t) * (S / 100 - 1.2)^2 / ((S / 100)^2 + 1.44)"
 
 PROBLEMS: dict[str, Problem] = {
     "heston-inthout-foulon-1": Problem(_IN_T_HOUT_FOULON_1, _option(maturity=1.0)),
-    "heston-inthout-foulon-2": Problem(
-        _heston(kappa=3.0, theta=0.12, sigma=0.04, rho=0.6, rate=0.01, dividend_yield=0.04),
-        _option(maturity=1.0),
-    ),
-    "heston-inthout-foulon-3": Problem(
-        _heston(kappa=0.6067, theta=0.0707, sigma=0.2928, rho=-0.7571, rate=0.03),
-        _option(maturity=3.0),
-    ),
-    "heston-inthout-foulon-4": Problem(
-        _heston(kappa=2.5, theta=0.06, sigma=0.5, rho=-0.1, rate=0.0507, dividend_yield=0.0469),
-        _option(maturity=0.25),
-    ),
     "heston-fang-oosterlee": Problem(
         _heston(v0=0.0175, kappa=1.5768, theta=0.0398, sigma=0.5751, rho=-0.5711, rate=0.0),
         _option(maturity=1.0),
     ),
     "heston-barrier": Problem(_IN_T_HOUT_FOULON_1, _option(maturity=1.0, upper_barrier=130.0)),
     "american-put": Problem(_LOGNORMAL, _AMERICAN_PUT),
-    "american-dividends": Problem(
-        _LOGNORMAL | {"vol": 0.25, "rate": 0.05, "cash_dividends": _QUARTERLY}, _AMERICAN_PUT
-    ),
-    "american-curves": Problem(
-        {
-            "kind": "black_scholes",
-            "spot": 100.0,
-            "curve": [[0.25, 0.055], [0.5, 0.052], [1.0, 0.047], [2.0, 0.042]],
-            "dividend_curve": [[0.5, 0.002], [2.0, 0.005]],
-            "vol_curve": [[0.25, 0.3], [0.5, 0.27], [1.0, 0.25], [2.0, 0.24]],
-            "cash_dividends": _QUARTERLY,
-        },
-        _AMERICAN_PUT,
-    ),
-    "american-heston": Problem(_IN_T_HOUT_FOULON_1, _AMERICAN_PUT),
-    "american-exchange": Problem(
-        {
-            "kind": "black_scholes",
-            "spot": [22.0, 20.0],
-            "vol": [0.2, 0.2],
-            "rate": 0.1,
-            "dividend_yield": [0.06, 0.04],
-            "correlation": -0.5,
-        },
-        _option(strike=0.0, maturity=0.5, weights=[1.0, -1.0], exercise="american"),
-    ),
     "local-vol-barrier": Problem(
         {"kind": "local_vol", "spot": 100.0, "vol": SMILE, "rate": 0.03, "dividend_yield": 0.0},
         _option(maturity=1.0, upper_barrier=130.0),
     ),
-    "daily-callable": Problem(
-        {"kind": "hull_white", "kappa": 0.1, "sigma": 0.01, "rate": 0.03},
+    "asian": Problem(
+        _LOGNORMAL | {"vol": 0.25, "rate": 0.04, "dividend_yield": 0.01},
+        _option(maturity=_WEEKLY[-1], fixings=_WEEKLY) | {"kind": "asian"},
+    ),
+    "convertible": Problem(
+        _LOGNORMAL | {"vol": 0.25, "rate": 0.04, "dividend_yield": 0.01},
         {
-            "kind": "bond",
-            "maturity": 5.0,
+            "kind": "convertible",
+            "face": 100.0,
             "coupon": 0.03,
-            "frequency": 2,
-            "call_schedule": [[day / 365, 1.0] for day in range(1, 5 * 365)],
+            "maturity": 5.0,
+            "conversion_ratio": 0.8,
+            "call_schedule": [[2, 115], [3, 110], [4, 105]],
+            "put_schedule": [[3, 100]],
         },
     ),
     "g2-bermudan": Problem(
