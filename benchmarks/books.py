@@ -114,8 +114,9 @@ def _from_file_to_file(count: int, *, varied: bool) -> None:
         for threads in (2,) if varied else (1, 2):
             command = "-m", "splitfem", "price", job, *flags, "--max-threads", threads
             run = measured(*command, prints_json=False)
+            own = ", each with its own volatility" * varied
             row(
-                f"{count:,} options from a file to a file{', each with its own volatility' * varied}, "
+                f"{count:,} options from a file to a file{own}, "
                 + ("one thread", "two threads")[threads - 1],
                 f"{two_digits(run['wall'])} s, {run['megabytes']:.0f} MB",
             )

@@ -19,7 +19,9 @@ napoleon_custom_sections = [("Keys", "params_style")]
 napoleon_use_ivar = True
 default_role = "literal"
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+autodoc_preserve_defaults = python_use_unqualified_type_names = True
 autodoc_inherit_docstrings = False
 
 # The sections of the reference, by the package that defines a name.
@@ -61,6 +63,14 @@ def reference() -> str:
             else:
                 parts += [f".. autofunction:: splitfem.{name}", ""]
         parts.append("```")
+    parts += [
+        "",
+        "## Weak forms",
+        "```{eval-rst}",
+        ".. automodule:: splitfem.forms",
+        "   :members:",
+        "```",
+    ]
     return "\n".join(parts)
 
 

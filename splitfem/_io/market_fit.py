@@ -51,6 +51,9 @@ def fit_market(
         min_delta: Leaves out the wings beyond it, such as 0.05.
         max_spread: Leaves out wider spreads, in volatility.
         solver: Only its limits apply. `max_seconds` is for the whole fit.
+
+    Returns:
+        The model, the forwards and discounts, and which quotes it has used and met.
     """
     choice = Choice(
         min_maturity=min_maturity,

@@ -60,11 +60,16 @@ def price(
     solve fails, a single contract raises SolverError; in a list it gets a result without a price.
 
     Args:
+        model: A built-in model, or any object with a method `dynamics`.
+        contracts: Built-in contracts, or any objects with a method `schedule`.
         tolerance: The absolute error wanted; by default 1e-5 of each contract's size.
         greeks: Any of delta, gamma, cross_gamma, theta, vega and rho. `parameters` gives the
             sensitivities to all of the model's keys, and `parameters.curve` those to one.
         solver: Limits and overrides.
         comm: The ranks that make this call together, all by default.
+
+    Returns:
+        A Result for one contract, and a list of them, in the same order, for a list.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     listed, several = as_list(contracts)

@@ -83,6 +83,9 @@ def risk(
         vol_moves: Changes of the volatilities that vega varies. Each is combined with each of the
             `spot_moves`.
         tolerance: That of each contract's price.
+
+    Returns:
+        The sums, the ladder of scenarios, and each contract's own result.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     listed: Any = [contracts] if hasattr(contracts, "schedule") else list(contracts)

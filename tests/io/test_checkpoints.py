@@ -208,7 +208,7 @@ def test_a_refused_journal_is_left_as_it_was(command, stopped, flags, job, reaso
         ("*.json", lambda data: data[:100], "truncated or damaged"),
         ("*.json", lambda _: b"[]", "truncated or damaged"),
         ("*.json", lambda data: data.replace(b'version": 1', b'version": 2'), "format version 2"),
-        ("*.log", lambda data: data.replace(b"[[", b"[[1", 1), "damaged in line 1"),
+        ("*.log", lambda data: data.replace(b":", b":1", 1), "damaged in line 1"),
     ],
 )
 def test_a_damaged_journal_is_refused(command, stopped, pattern, damage, reason):

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import splitfem
+import splitfem.forms
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -73,10 +74,19 @@ def test_the_index_lists_every_page():
     assert sorted(listed) == sorted(PAGES.keys() - {"README.md", "index.md"})
 
 
+def test_the_citation_and_the_changelog_name_this_version():
+    assert f"\nversion: {splitfem.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert (
+        re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0]
+        == splitfem.__version__
+    )
+
+
 @pytest.mark.slow
 def test_the_site_builds_and_has_every_public_name(python, tmp_path):
     pytest.importorskip("sphinx", reason="`make docs` installs it")
     run = python("-m", "sphinx", "--quiet", "--fail-on-warning", ROOT / "docs", tmp_path)
     assert run.returncode == 0, run.stderr
     reference = (tmp_path / "reference.html").read_text()
-    assert [name for name in splitfem.__all__ if f'id="splitfem.{name}"' not in reference] == []
+    names = [*splitfem.__all__, *(f"forms.{name}" for name in splitfem.forms.__all__)]
+    assert [name for name in names if f'id="splitfem.{name}"' not in reference] == []

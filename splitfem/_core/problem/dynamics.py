@@ -226,7 +226,8 @@ class Restated(NamedTuple):
 class Model(Protocol):
     """Anything that can state its SDE."""
 
-    def dynamics(self) -> Dynamics: ...
+    def dynamics(self) -> Dynamics:
+        """The SDE, with today's state."""
 
 
 @dataclass(frozen=True)

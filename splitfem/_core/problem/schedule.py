@@ -138,7 +138,8 @@ def is_vanilla(schedule: Schedule) -> bool:
 class Contract(Protocol):
     """Anything that can state its schedule, given today's market. It may have an `id`."""
 
-    def schedule(self, today: Market) -> Schedule: ...
+    def schedule(self, today: Market) -> Schedule:
+        """What it pays, and when somebody may choose."""
 
 
 @dataclass(frozen=True)

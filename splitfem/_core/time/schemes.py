@@ -28,7 +28,8 @@ class Scheme:
     """One step is diffusion[0], drift[0], diffusion[1], ..., diffusion[-1], as its fractions.
 
     The drift only runs forward in real time. The diffusion is analytic, so its times may be
-    complex with a real part of at least zero. `order` is a label that the solver does not rely on.
+    complex with a real part of at least zero. Each list sums to 1.
+    `order` is a label that the solver does not rely on.
     """
 
     drift: Sequence[float]

@@ -42,10 +42,12 @@ class Flows:
             `polynomial` a small share of the error that the scheme can be expected to make.
         krylov_dimension: MFN's restart length. The paper uses 30.
         iterative: Solve by GMRES with Schwarz preconditioning, for systems too large to factorise.
-        max_factorisations: How many factorisations each flow keeps.
+        max_factorisations: How many factorisations each flow keeps; by default 4 for the Krylov
+            flows, and 50 for the others.
         stabilise: Whether the drift flow uses SUPG rather than plain Galerkin.
         petsc_options: PETSc and SLEPc options, without the leading `splitfem_` of their prefix.
-        drift, diffusion: Your own flow for that part.
+        drift, diffusion: Your own flow for that part, as a function of the assembled operator and
+            the nodes. The manual's page on `solve` has an example.
     """
 
     method: FlowMethod = "mfn"

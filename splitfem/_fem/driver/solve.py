@@ -69,10 +69,14 @@ def solve(
         degree: The polynomial degree of the elements.
         scheme: A Scheme, the name of one, or `unsplit` for the whole generator as one flow.
         boundaries: Where the value is prescribed, or the process reflects.
+            Where two meet, the later one counts.
+        events: Changes of the value on dates. Steps always end at events, snapshots and
+            breakpoints, so there may be more of them than `steps` asks for.
         snapshots: Calendar times for `Solution.at`.
         source: A formula of x, or of (t, x), that is paid per unit of time and discounted alike.
         split: The velocity of the drift flow, in place of the automatic one.
         flows: How the flows are computed.
+        checkpoint: Where and how often the solve is saved.
         progress: Called after each step with the steps done and the steps in all. With a
             tolerance it starts again on each level.
         comm: The ranks that share a TensorMesh, all by default. A DOLFINx mesh brings its own.
@@ -80,6 +84,9 @@ def solve(
             are then where refinement starts.
         max_seconds, max_memory: The limits of that refinement, the second in GB on each rank.
         record: Called on the solution after every step. Its results are `Solution.history`.
+
+    Returns:
+        The value today, as a function of the state.
     """
     numerics = numerics_of(mesh, degree, steps, scheme, flows, comm)
     problem = problem_of(sde, payoff, mesh, maturity, boundaries, split, events, source)
@@ -116,13 +123,16 @@ def density(
     """The density of the process at the maturity, from the forward (Fokker–Planck) equation.
 
     Mass that is discounted, or stopped on an Absorbing or Dirichlet boundary, is gone. The other
-    arguments are those of `solve`.
+    arguments are those of `solve`, but for `events`, `source` and `checkpoint`.
 
     Args:
         start: A point, or today's density as a formula. None, with the maturity `math.inf`, asks
             for the invariant law.
         scheme: By default `complex4`. With a tolerance it is `unsplit`, because the transpose of
             the drift's upwinding leaves wiggles that only a much finer mesh removes.
+
+    Returns:
+        The density at the maturity, as a function of the state.
     """
     scheme = scheme or ("complex4" if tolerance is None else UNSPLIT)
     numerics, d = numerics_of(mesh, degree, steps, scheme, flows, comm), dimension_of(mesh)

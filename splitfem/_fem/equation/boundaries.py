@@ -36,7 +36,12 @@ class Boundary:
 class Dirichlet(Boundary):
     """u = value(t, x) on the boundary points that `where` picks, or on the whole boundary.
 
-    `value` is a number or a UFL formula of the calendar time and the state.
+    Args:
+        value: A number, or a UFL formula of the calendar time and the state. It applies only where
+            the process can arrive.
+        where: A `face`, or any function that says which points of an array (dimension, n) are
+            meant; the name or number of a Gmsh file's physical group; `MeshTags`, or a pair of
+            those and one of their values; or the indices of this rank's facets.
     """
 
     value: Callable[[Any, Any], Any] | float | str | Any
@@ -45,14 +50,14 @@ class Dirichlet(Boundary):
 
 @dataclass(frozen=True)
 class Absorbing(Boundary):
-    """The process is killed, so u = 0, where `where` picks, or on the whole boundary."""
+    """The process is killed, so u = 0. `where` is as for `Dirichlet`."""
 
     where: Where | None = None
 
 
 @dataclass(frozen=True)
 class Reflecting(Boundary):
-    """The process is pushed back along the normal, so ∂u/∂n = 0, on the faces that `where` picks,
-    or on the whole boundary."""
+    """The process is pushed back along the normal, so ∂u/∂n = 0, on the facets all of whose nodes
+    are picked. `where` is as for `Dirichlet`."""
 
     where: Where | None = None

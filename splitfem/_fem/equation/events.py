@@ -25,7 +25,8 @@ class Event:
     """At the calendar time `time`, u(x) becomes value(x, u(jump(x))).
 
     Exercise is `lambda x, u: ufl.max_value(u, gain)`, a coupon is `lambda x, u: u + coupon`, and a
-    cash dividend is `jump=lambda x: [x[0] - amount]`. Events of one time happen in the order given.
+    cash dividend is `jump=lambda x: [x[0] - amount]`. A jump stops at the box around the mesh.
+    Events of one time happen in the order given.
     """
 
     time: float

@@ -42,7 +42,7 @@ class SDE:
             columns are the diffusion fields. A flat list gives each component its own motion.
         discount: The discount or killing rate.
         correlation: The correlation matrix of the motions, or one number for every pair.
-        calculus: How the diffusion term is read.
+        calculus: Whether the diffusion term is read in the sense of `ito` or of `stratonovich`.
     """
 
     drift: Coefficient

@@ -30,6 +30,10 @@ class Statistics:
     """What a solve used and what it cost.
 
     Args:
+        unknowns, degree, steps: The size of the solve.
+        scheme, flows, transport: The methods that it took, which `auto` leaves open.
+        assemblies, factorisations, linear_solves: How often it did each.
+        ranks, seconds: How many ranks shared the work, and how long it took.
         splitting_error: The largest imaginary part that a complex scheme has left at any node. The
             true solution is real, so that estimates the error of the time steps.
     """
@@ -84,13 +88,16 @@ class Solution:
         self.statistics = statistics
 
     def __call__(self, points: ArrayLike) -> Any:
+        """The values at the points."""
         return self._derivative(points, np.zeros(self._field.dimension, dtype=int))[()]
 
     def gradient(self, points: ArrayLike) -> Array:
+        """The first derivatives, along a new last axis."""
         units = np.eye(self._field.dimension, dtype=int)
         return np.stack([self._derivative(points, unit) for unit in units], axis=-1)
 
     def hessian(self, points: ArrayLike) -> Array:
+        """The second derivatives, along two new last axes."""
         units = np.eye(self._field.dimension, dtype=int)
         rows = [[self._derivative(points, one + other) for other in units] for one in units]
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))

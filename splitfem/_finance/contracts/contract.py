@@ -108,7 +108,7 @@ class BuiltInContract(Spec):
         vars(self).update({key: as_stated(value) for key, value in self})
 
     def _held_dates(self) -> list[date | Dated]:
-        return dates_in(value for key, value in vars(self).items() if key not in _NO_TIMES)
+        return dates_in([vars(self)[key] for key in self.model_fields_set.difference(_NO_TIMES)])
 
     def _awaits_a_clock(self) -> bool:
         """Whether it still has dates in place of years."""

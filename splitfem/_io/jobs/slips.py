@@ -59,10 +59,10 @@ def _other_face(multiple: float, face: float, faces: Sequence[int]) -> int | Non
 def chain_slips(priced: Sequence[tuple[BuiltInContract, Market]], *, quoted: bool) -> Iterator[str]:
     """What to say of the plain options of one file, each with the market of its row."""
     rows = [
-        (side_of(each), float(today.spot), each.strike, each.maturity, quoted and quote_of(each))
+        (side_of(each), float(spots[0]), each.strike, each.maturity, quoted and quote_of(each))
         for each, today in priced
-        if isinstance(each, Option) and len(today.spots) == 1 and each.weights is None
-        if each.strike > 0 and today.spot > 0 and not has_barrier(each)
+        if isinstance(each, Option) and len(spots := today.spots) == 1 and each.weights is None
+        if each.strike > 0 and spots[0] > 0 and not has_barrier(each)
     ]
     return unit_slips(np.array(rows, float).T) if rows else iter(())
 

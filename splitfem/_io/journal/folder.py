@@ -163,10 +163,8 @@ def _stated(spec: object) -> dict[str, Any]:
     fields = type(spec).model_fields
     return kind | {
         key: _in_order(plain(value))
-        for key, value in vars(spec).items()
-        if value is not (default := fields[key].default)
-        and value != default
-        and key not in NO_TERMS
+        for key in spec.model_fields_set.difference(NO_TERMS)
+        if (value := vars(spec)[key]) != fields[key].default
     }
 
 

@@ -60,8 +60,12 @@ def calibrate[M: Model](
         weights: Multiply the residuals, in place of the contracts' `quote_weight`.
         quotes: What the quotes are: `price`, or a `black` or `normal` volatility.
         tolerance: That of the fitted prices, as in `price`.
+        max_iterations: How many sets of parameters to try.
         progress: Told the parameters and the root mean square residual as they improve.
         comm: The ranks that make this call together, all by default.
+
+    Returns:
+        The fitted model, with its residuals and what the quotes leave uncertain.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     book = admitted(model, as_list(contracts)[0], tolerance, (), solver, comm)

@@ -89,6 +89,9 @@ def implied_spread(
         clean: Whether the quotes leave out the accrued interest.
         tolerance: The absolute error wanted in the spread.
         comm: The ranks that make this call together, all by default.
+
+    Returns:
+        An ImpliedSpread for one bond, and a list of them for a list.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     listed, several = as_list(bonds)

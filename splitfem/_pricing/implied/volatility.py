@@ -147,9 +147,13 @@ def implied_vol(
 
     Args:
         model: The spot, the rates and the dividends. Its own volatility is ignored.
+        options: European, Bermudan or American calls and puts.
         tolerance: The absolute error wanted in the volatility.
         solver: Only its limits apply.
         comm: The ranks that make this call together, all by default.
+
+    Returns:
+        An ImpliedVol for one option, and a list of them for a list.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     listed, several = as_list(options)

@@ -20,6 +20,7 @@ from splitfem._finance.contracts.contract import (
 )
 from splitfem._finance.spec import FOLDED, Amount, Number, TimeOrPast
 
+_WATCHING = ("monitoring", "window_start", "window_end", "barrier_hit")
 _NEEDS_A_BARRIER = "needs a lower_barrier or an upper_barrier"
 
 
@@ -45,8 +46,11 @@ class Barriers(BuiltInContract):
                 f"the barriers cross: {lower:g} is not below upper_barrier {upper:g}",
             )
         yield from super()._problems()
-        for key in ("monitoring", "window_start", "window_end", "barrier_hit"):
-            if not has_barrier(self) and getattr(self, key) != Barriers.model_fields[key].default:
+        for key in () if has_barrier(self) else _WATCHING:
+            if (
+                key in self.model_fields_set
+                and getattr(self, key) != Barriers.model_fields[key].default
+            ):
                 yield key, _NEEDS_A_BARRIER
         start, end = self.window_start, self.window_end
         if end is not None:
