@@ -1,6 +1,7 @@
 """Batches against closed forms and the spectral elements, and what must not change them."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -116,6 +117,22 @@ def test_a_chain_of_american_puts_agrees_with_the_integral_equation():
         assert abs(found.price - option.NPV()) <= found.error_estimate + 2e-7
 
 
+@pytest.mark.parametrize("gap", [1e-8, 1e-4, 3e-3])
+def test_a_dividend_just_before_a_jump(gap):
+    model = sf.BlackScholes(**MARKET, cash_dividends=[[1 - gap, 29]])
+    digital = sf.Digital(**PUT, payout=100)
+    found, other = (sf.price(model, digital, tolerance=1e-2, solver=s) for s in (None, ELEMENTS))
+    assert abs(found.price - other.price) <= found.error_estimate + other.error_estimate
+
+
+def test_a_jump_on_a_bound_that_absorbs():
+    """The chance of survival follows from the reflection principle."""
+    survival = sf.Digital(type="call", strike=0, maturity=1, payout=100)
+    found = sf.price(sf.CEV(spot=100, rate=0, sigma=60, beta=0), survival, tolerance=1e-3)
+    assert is_batched(found)
+    assert found.price == pytest.approx(100 * math.erf(100 / 60 / math.sqrt(2)), abs=1e-3)
+
+
 def numbers(results):
     return [(each.price, each.error_estimate, each.greeks) for each in results]
 
@@ -157,10 +174,12 @@ def test_a_users_function_is_called_from_the_users_thread():
         ),
         (sf.BlackScholes(**MARKET | {"vol": 0.002}), BOOK[1]),
         (sf.LocalVol(spot=100, rate=0.05, vol="where(S < 91, 0.4, 0.2)"), BOOK[0]),
+        (sf.BlackScholes(**MARKET | {"vol": {"times": [0.5], "values": [0.3, 0]}}), BOOK[4]),
+        (FLAT, sf.Option(**CALL, upper_barrier=10, window_start=0.5, rebate=2)),
         (FLAT, sf.Option(**PUT, lower_barrier=85, knock="in", exercise="american")),
         (FLAT, sf.Option(**PUT, lower_barrier=85, monitoring=QUARTERS, exercise="american")),
     ],
-    ids=["two boundaries", "strong drift", "a jump in the spot", "two states", "a jump on a date"],
+    ids=["two boundaries", "strong drift", "a jump in the spot", "no diffusion", "no node alive", "two states", "a jump on a date"],
 )
 def test_what_does_not_suit_a_batch_is_priced_all_the_same(model, contract):
     result = sf.price(model, contract, tolerance=1e-3)

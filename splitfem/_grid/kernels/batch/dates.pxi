@@ -20,8 +20,8 @@ cdef enum:
     # In place of a branch: the one that the spot lies on.
     OWN_BRANCH = -1
 
-# Bisection finds a change of branch to a billionth of its cell.
-cdef int BISECTIONS = 30
+# Bisection finds a change of branch to a billionth of its cell. More changes in one are rounding.
+cdef int BISECTIONS = 30, MOST_CHANGES = 5
 # Relative to the strike. In the exercise region the two choices differ by rounding alone.
 cdef double INDIFFERENT = 1e-12
 
@@ -125,18 +125,20 @@ cdef void correct(
             weight += half * (x - a) * (x - b) * (x - c)
         weight /= (k - a) * (k - b) * (k - c)
         spot = date.nodes[start + k]
-        values[start + k] += weight * (
-            earlier_value(date, spot, &right) - earlier_value(date, spot, &left)
-        )
+        # The lowest node may hold the paths that were absorbed, whose weight is no smooth density.
+        if start + k:
+            values[start + k] += weight * (
+                earlier_value(date, spot, &right) - earlier_value(date, spot, &left)
+            )
 
 
 cdef void cross_date(
     Date* date, const Mesh* mesh, int level, Py_ssize_t first, Py_ssize_t last, double* values
 ) noexcept nogil:
     """Fills the values before the date, from the node `first` to `last`."""
-    cdef Py_ssize_t i, _
+    cdef Py_ssize_t i, _, _change
     cdef int before = OWN_BRANCH, branch, beyond
-    cdef double low = 0, high, middle
+    cdef double low, high, middle
     if date.later[0] != NULL:
         divide_differences(date)
     date.cell = date.first
@@ -144,9 +146,10 @@ cdef void cross_date(
     for i in range(first, last + 1):
         branch = OWN_BRANCH
         values[i] += earlier_value(date, date.nodes[i], &branch)
-        if i > first:
-            low = date.nodes[i - 1]
-        while i > first and before != branch:
+        low = date.nodes[max(i - 1, first)]
+        for _change in range(MOST_CHANGES):
+            if i == first or before == branch:
+                break
             high = date.nodes[i]
             for _ in range(BISECTIONS):
                 middle = (low + high) / 2

@@ -11,10 +11,10 @@ cdef double WIDTH = 0.6, INTEREST = 3.0
 # by this many deviations.
 cdef double MOST_DRIFT = 3.0
 # The first level has at least this many cells in the deviation that follows a kink or a jump, in a
-# feature of the coefficients, and between two barriers.
+# feature of the coefficients, and where the contract is alive.
 cdef double CELLS_AFTER_DATE = 1.5, CELLS_IN_FEATURE = 6, CELLS_BETWEEN = 12
-# And at least this many steps between the earliest kink or jump and today.
-cdef double LAST_STEPS = 4
+# And at least this many steps between the earliest kink or jump and today, and after any jump.
+cdef double LAST_STEPS = 4, JUMP_STEPS = 2
 # Shares of the steps that would follow a maturity: those after a later kink or jump, and those
 # after a dividend under American exercise.
 cdef double LATER_STEPS = 0.5, RETURN_STEPS = 0.7
@@ -59,7 +59,8 @@ cdef double plan_steps(
 ) noexcept nogil:
     """The clock counts time and variance alike, so that a volatile day gets its share of `steps`.
 
-    Returns the least variance between a date that leaves rough values and the next such, or today.
+    Returns the least variance that rough values get before they are interpolated: at the next such
+    date, at a dividend, where a barrier's window opens, or today.
     """
     cdef double maturity = periods[0].end, clock = 0, since = 0, least = variance
     cdef double duration, before, needed, after_dates = LATER_STEPS * steps
@@ -69,6 +70,8 @@ cdef double plan_steps(
             last_rough = k
     mesh.steps = 0
     for k in range(terms.periods):
+        if k and (has_dividend(periods + k) or periods[k].watched < periods[k - 1].watched):
+            least = min(least, since)
         if k and ends_roughly(terms, periods, k):
             least, since, clock, steps = min(least, since), 0, 0, after_dates
         duration, before = periods[k].end - periods[k].start, sqrt(clock)
@@ -79,6 +82,8 @@ cdef double plan_steps(
         # A dividend sweeps an American put's boundary away, and it comes back all at once.
         if terms.american and has_dividend(periods + k):
             needed = max(needed, RETURN_STEPS * steps * sqrt(duration / maturity))
+        if periods[k].look:
+            needed = max(needed, JUMP_STEPS)
         if k >= last_rough:
             needed = max(needed, LAST_STEPS * (1 - paces[k].head_start))
         paces[k].steps = <Py_ssize_t> ceil(needed - 1e-6)
@@ -133,6 +138,9 @@ cdef void plan_one(
     # A drift presses the values into a layer at a barrier or an exercise boundary.
     cdef double size = deviation / cells / max(1.0, drift / sqrt(variance))
     size = min(size, stretch * min(after_date / CELLS_AFTER_DATE, extent.feature / CELLS_IN_FEATURE))
+    for k in range(terms.periods):  # The cell Péclet number.
+        if not fabs(periods[k].growth) * size < stretch * periods[k].variance:
+            return
     mesh.spacing = size / mesh.width
     if not (position(mesh, high) - position(mesh, low)) / mesh.spacing < MOST_CELLS:
         return
@@ -161,7 +169,13 @@ cdef void plan_one(
     if not floored and spot_at(mesh, anchors[0] - below * mesh.spacing) <= extent.floor:
         below -= 1
     mesh.start = anchors[0] - below * mesh.spacing
-    if CELLS_BETWEEN <= below + above < MOST_CELLS:
+    # Barriers that are watched from a later time on may leave hardly any of the mesh alive.
+    low, high = mesh.start, anchors[0] + above * mesh.spacing
+    if ever and terms.lower > mesh.origin:
+        low = max(low, position(mesh, terms.lower))
+    if ever:
+        high = min(high, position(mesh, terms.upper)) if terms.upper > mesh.origin else low
+    if (high - low) / mesh.spacing > CELLS_BETWEEN - 0.5 and below + above < MOST_CELLS:
         mesh.cells = <Py_ssize_t> (below + above)
 
 

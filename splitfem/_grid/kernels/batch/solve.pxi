@@ -103,9 +103,9 @@ cdef void begin_period(
     date.knocks = period.look or period.watched or (lane.period and (period - 1).watched)
     lane.first, lane.last, lane.step = 0, n - 1, 0
     if period.watched:
-        while lane.nodes[lane.first + 1] <= terms.lower:
+        while lane.last - lane.first > READ_NODES and lane.nodes[lane.first + 1] <= terms.lower:
             lane.first += 1
-        while lane.nodes[lane.last - 1] >= terms.upper:
+        while lane.last - lane.first > READ_NODES and lane.nodes[lane.last - 1] >= terms.upper:
             lane.last -= 1
 
     if has_dividend(period) or ends_roughly(terms, lane.periods, lane.period):
