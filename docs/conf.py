@@ -4,12 +4,16 @@ import inspect
 import re
 from itertools import groupby
 
+from docutils.nodes import SkipNode, math_block
+from latex2mathml.converter import convert
+
 import splitfem
 
 project = "splitfem"
 release = splitfem.__version__
 html_title = "splitfem"
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = False
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -21,7 +25,7 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
-autodoc_preserve_defaults = python_use_unqualified_type_names = True
+python_use_unqualified_type_names = True
 autodoc_inherit_docstrings = False
 
 # The sections of the reference, by the package that defines a name.
@@ -94,7 +98,16 @@ def as_plain_text(app, what, name, thing, options, lines):
     lines[:] = [re.sub(r"(`[^`]*`)|([|*])", lambda m: m[1] or f"\\{m[2]}", line) for line in lines]
 
 
+def as_mathml(translator, node):
+    """Browsers typeset this themselves, so the site needs no network."""
+    block = isinstance(node, math_block)
+    text = convert(node.astext(), display="block" if block else "inline")
+    translator.body.append(f"<p>{text}</p>" if block else text)
+    raise SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("source-read", complete)
     app.connect("autodoc-process-signature", signature)
     app.connect("autodoc-process-docstring", as_plain_text, priority=400)
