@@ -179,7 +179,15 @@ def test_a_users_function_is_called_from_the_users_thread():
         (FLAT, sf.Option(**PUT, lower_barrier=85, knock="in", exercise="american")),
         (FLAT, sf.Option(**PUT, lower_barrier=85, monitoring=QUARTERS, exercise="american")),
     ],
-    ids=["two boundaries", "strong drift", "a jump in the spot", "no diffusion", "no node alive", "two states", "a jump on a date"],
+    ids=[
+        "two boundaries",
+        "strong drift",
+        "a jump in the spot",
+        "no diffusion",
+        "no node alive",
+        "two states",
+        "a jump on a date",
+    ],
 )
 def test_what_does_not_suit_a_batch_is_priced_all_the_same(model, contract):
     result = sf.price(model, contract, tolerance=1e-3)

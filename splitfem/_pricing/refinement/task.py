@@ -176,24 +176,16 @@ class Task:
         valuations = []
         for view, _, today, each in variants:
             values: Array | Derivatives | None = None
-            if each is not None and grid is not None:
-                values = self._values(each, grid, level, flows, hooks)
+            if each is not None and grid is not None and self.strip:
+                values = _by_adjoint(each, grid, level, hooks)
+            elif each is not None and grid is not None:
+                values = march(
+                    each.last_values(grid), each.steps(grid, level, flows), **hooks(grid)
+                )
             valuations.append(
                 (Valuation(view, self.schedule, each, grid, values), today - self.today)
             )
         return lambda states: self._measure(valuations, share, states, self.quantities)
-
-    def _values(
-        self,
-        plan: Plan,
-        grid: Grid,
-        level: Level,
-        flows: FlowMaker | None,
-        hooks: Callable[[Grid], dict[str, Any]],
-    ) -> Array | Derivatives:
-        if self.strip:
-            return _by_adjoint(plan, grid, level, hooks)
-        return march(plan.last_values(grid), plan.steps(grid, level, flows), **hooks(grid))
 
     def _measure(
         self,
