@@ -23,8 +23,10 @@ from splitfem._core.quadrature import gauss
 _CELLS_PER_YEAR, _LEAST_CELLS, _MOST_CELLS = 2048, 1024, 16384
 # A cell in which a coefficient jumps is divided into so many parts, at most so many times.
 _PARTS, _DIVISIONS = 16, 6
-# The steps of the first levels see about as much of a piece as this many Gauss points.
-_POINTS = 8
+# The first three levels may cross a piece in only 1, 2 and 4 steps. Extrapolated, their middles are
+# a rule of order six at best, as are this many Gauss points. On a piece that needs more points the
+# levels are not yet converging, and their differences say little.
+_POINTS = 3
 # The integrals may be missed by this share of the accuracy in all, and on any piece, however short,
 # by this share of that.
 _ALLOWED, _PER_PIECE = 0.3, 1e-3
