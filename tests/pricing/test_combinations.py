@@ -7,7 +7,7 @@ import pytest
 
 import splitfem as sf
 from splitfem._pricing.refinement import levels
-from validation.references import cev, heston
+from validation.references import averages, cev, differences, heston
 from validation.sweep.cases import QUESTIONS
 from validation.sweep.trials import trial
 
@@ -81,6 +81,57 @@ def test_an_average_of_one_fixing_stops_with_its_spot(beta):
     terms = {"type": "call", "strike": 100, "maturity": 2}
     result = sf.price(sf.CEV(**keys), sf.Asian(fixings=[2], **terms), tolerance=1e-2)
     assert result.price == pytest.approx(cev.european(**keys, **terms), abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("beta", "vol", "terms", "tolerance"),
+    [
+        (-1.25, 0.203, {"strike": 81.36, "maturity": 2.86, "start": 1.35}, 3e-3),
+        (-1.055, 0.2884, {"strike": 102, "maturity": 1.6, "start": 0.7}, 1e-2),
+        (-1.354, 0.2862, {"strike": 94.5, "maturity": 1.47, "start": 0}, 1e-2),
+    ],
+)
+def test_an_average_of_a_spot_whose_diffusion_explodes_at_zero(beta, vol, terms, tolerance):
+    """The time steps converge with order one, and the first few seem to have settled."""
+    sigma, quanto = vol * 100 ** (1 - beta), {"rate": 0.012, "vol": 0.12, "correlation": -0.5}
+    model = sf.CEV(spot=100, beta=beta, sigma=sigma, rate=0.03, quanto=quanto)
+    result = sf.price(
+        model, sf.Asian(type="put", fixings="continuous", **terms), tolerance=tolerance
+    )
+    expected = averages.continuous_put(
+        spot=100,
+        rate=0.03,
+        drift=lambda s: 0.012 * s + 0.06 * sigma * s**beta,
+        diffusion=lambda s: sigma * s**beta,
+        **terms,
+    )
+    assert result.converged
+    assert result.price == pytest.approx(expected.value, abs=tolerance - expected.accuracy)
+
+
+@pytest.mark.parametrize("tolerance", [0.1, 0.02])
+def test_a_bermudan_put_under_a_spike_of_the_volatility(tolerance):
+    """A piece of time that holds the whole spike is too much for the steps of the first levels."""
+    skew, spike = "1 + 0.775 * (exp(-S / 70) - 0.24)", "exp(-((t - 1.13726) / 0.00378)^2)"
+    formula = f"0.3103 * ({skew}) * (1 + 4.461 * {spike})"
+
+    def vol(t, spot):
+        level = 0.3103 * (1 + 0.775 * (np.exp(-spot / 70) - 0.24))
+        return level * (1 + 4.461 * np.exp(-(((t - 1.13726) / 0.00378) ** 2)))
+
+    market = {"spot": 100, "rate": 0.03, "dividend_yield": 0.047}
+    dates = [0.126936 * month for month in range(1, 12)]
+    terms = {"type": "put", "strike": 121, "maturity": 1.52323, "exercise": dates}
+    result = sf.price(sf.LocalVol(vol=formula, **market), sf.Option(**terms), tolerance=tolerance)
+    expected = differences.option(
+        accuracy=1e-3,
+        vol=vol,
+        knots=tuple(1.13726 + 0.00378 * np.arange(-4, 5)),
+        **market,
+        **terms,
+    )
+    assert result.converged
+    assert result.price == pytest.approx(expected.value, abs=tolerance - expected.accuracy)
 
 
 def test_a_dividend_leaves_the_value_at_an_absorbing_bound():

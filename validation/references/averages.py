@@ -1,6 +1,8 @@
 """Options on arithmetic averages, from the law of the average."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import expm
 from scipy.special import ndtr
 
 from .estimate import extrapolated
@@ -56,6 +58,34 @@ def by_transform(strike, times, spot, growth, *, sigma):
     shift = 1 / deviation
     y, weights = gauss_panels([0.0, 400 * shift], shift / 2)
     return transform(shift + 1j * y).real @ weights / np.pi
+
+
+def continuous_put(*, strike, maturity, start, spot, rate, drift, diffusion):
+    """A put on the continuous mean from `start`, for any spot that zero absorbs.
+
+    `drift` and `diffusion` are functions of the spot. The value is kept on a grid of spots and of
+    what the mean still lacks to the strike. Exact steps of central differences in the spot
+    alternate with shifts of that lack, which makes the mean a trapezoid sum.
+    """
+
+    def value(cells, steps):
+        spots, lacks = np.linspace(0, 4 * spot, cells + 1), np.linspace(0, strike, cells + 1)
+        inner, h = np.arange(1, cells), spots[1]
+        a, b = diffusion(spots[inner]) ** 2 / (2 * h * h), drift(spots[inner]) / (2 * h)
+        generator = np.zeros((cells + 1, cells + 1))
+        for offset, entries in ((-1, a - b), (0, -2 * a), (1, a + b)):
+            generator[inner, inner + offset] = entries
+        step = expm(generator * (maturity - start) / steps)
+        values = np.maximum(lacks - spots[:, None] / (2 * steps), 0)
+        for weight in [1 / steps] * (steps - 1) + [0.5 / steps]:
+            left = (lacks - weight * spots[:, None]).clip(0)
+            cell = (left / lacks[1]).astype(int).clip(None, cells - 1)
+            pieces = CubicSpline(lacks, step @ values, axis=1).c
+            cubics = pieces[:, cell, np.arange(cells + 1)[:, None]]
+            values = np.polyval(cubics, left - lacks[cell])
+        return np.exp(-rate * maturity) * (expm(generator * start) @ values[:, -1])[cells // 4]
+
+    return extrapolated([value(40 * n, 6 * n) for n in (1, 2, 4, 8)])
 
 
 def normal(strike, times, spot, growth, *, vol):

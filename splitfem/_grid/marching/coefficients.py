@@ -10,7 +10,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress, permutations
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,8 @@ _SAMPLES, _MOST_PLACES = 10_000, 128
 _SAME = 1e-11
 # How far from a jump of the coefficients they are read on either side, as a share of the cell.
 _BESIDE = 1e-9
-
+# A coefficient has no limit at a bound if it grows by this factor between these shares of the axis.
+_TOWARD_A_BOUND, _EXPLOSION = np.array([1e-3, 1e-6]), 2.0
 
 # A drift is uniform over a face if its range is below this share of the sum of its extremes.
 _UNIFORM_DRIFT = 0.4
@@ -162,6 +163,23 @@ class Coefficients:
         covariance = self._transform.coefficients(self._dynamics, t, y)[1]
         own = [covariance[i][i] / wide**2 for i, wide in enumerate(self._layout.deviations)]
         return float(np.max(own)) * self.knots[-1]
+
+    def mixed_term_explodes(self) -> bool:
+        """Whether a covariance of two axes grows without limit toward a bound of the mesh.
+
+        ADI takes that term explicitly. However short a step, it is too long for the nodes nearest
+        to the bound, and the scheme loses its order.
+        """
+        axes, t = self._layout.axes, np.array(SOME_TIME * self.knots[-1])
+        for number, axis in enumerate(axes if self.pairs else ()):
+            for end, other in compress(permutations((axis.lower, axis.upper)), axis.bounded):
+                y = [np.array((each.lower + each.upper) / 2) for each in axes]
+                y[number] = end + (other - end) * _TOWARD_A_BOUND
+                covariance = self._transform.coefficients(self._dynamics, t, y)[1]
+                sizes = (np.abs(covariance[i][j]) + 0 * y[number] for i, j in self.pairs)
+                if any(nearer > _EXPLOSION * near for near, nearer in sizes):
+                    return True
+        return False
 
     def log_discounts(self, times: Array) -> Array:
         """Of the part of the rate that depends on the time alone."""

@@ -138,7 +138,8 @@ class Refinement:
             and len(level.refinements) == 1
             and len(plan.dates) <= _FEW_DATES
         )
-        cautious = cheap or (plan is not None and plan.layout.singular)
+        reduced = plan is not None and stepped and plan.coefficients.mixed_term_explodes()
+        cautious = cheap or reduced or (plan is not None and plan.layout.singular)
         level = level._replace(halvings=int(stepped))
         refinements: list[list[tuple[Level, Level]]] = [[] for _ in level.refinements]
 
@@ -157,9 +158,8 @@ class Refinement:
         steps, since, stalled = halvings(), list[tuple[Level, Level]](), 0
         while True:
             yield from self._unsolved(*steps)
-            history = LevelHistory(
-                [tuple(each) for each in refinements], steps, tuple(since), None, free, cautious
-            )
+            by_axis = [tuple(each) for each in refinements]
+            history = LevelHistory(by_axis, steps, tuple(since), None, free, cautious, reduced)
             outcome, parts = self._judge(history)
             if outcome.error_ratio <= 1 and self._hardly_moved(since, outcome):
                 self.best, self._since_best = outcome, []

@@ -66,7 +66,8 @@ class LevelHistory(NamedTuple):
             Their differences are added to the extrapolated price as corrections.
         override: A level that the user has chosen, whose values are returned instead.
         free_boundary: Whether there is American exercise.
-        cautious: Whether to use the cautious factors even without a free boundary.
+        cautious: Whether the axes get the cautious factors even without a free boundary.
+        order_reduced: Whether the time steps may converge with order one only.
     """
 
     refinements: Sequence[Sequence[tuple[Level, Level]]]
@@ -75,6 +76,7 @@ class LevelHistory(NamedTuple):
     override: Level | None = None
     free_boundary: bool = False
     cautious: bool = False
+    order_reduced: bool = False
 
 
 class Estimate(NamedTuple):
@@ -94,6 +96,8 @@ def estimate(
     safety = _CAUTIOUS if history.free_boundary or history.cautious else _SMOOTH
     halved = [measured(level) for level in history.halvings]
     best, of_steps = _extrapolated(halved, history.free_boundary)
+    if history.order_reduced:
+        of_steps = np.maximum(of_steps, _beyond_order_two(halved))
     of_steps[PRICE] = np.maximum(of_steps[PRICE], halved[-1].hidden_error)
     for before, after in history.since:
         best = best + measured(after) - measured(before)
@@ -154,6 +158,18 @@ def _remaining(differences: Sequence[Array], safety: _SafetyFactors) -> Array:
     return np.maximum(
         last * np.maximum(safety.later, 2 * ratio / (1 - ratio)), before / safety.gain
     )
+
+
+def _beyond_order_two(halved: Sequence[Measurement]) -> Array:
+    """The error of steps whose order may be lower than extrapolation takes it to be.
+
+    The extrapolated values are then just another slowly converging sequence. Until they have shown
+    a rate, the steps count as of order one, at which the error left equals the last difference.
+    """
+    if len(halved) == 3:
+        return _CAUTIOUS.first * _size(halved[-1] - halved[-2], _CAUTIOUS)
+    once = [fine.extrapolated(coarse, 2) for coarse, fine in pairwise(halved)]
+    return _of_axis([fine - coarse for coarse, fine in pairwise(once)], _CAUTIOUS)
 
 
 def _extrapolated(halved: Sequence[Measurement], free_boundary: bool) -> tuple[Measurement, Array]:
