@@ -18,6 +18,7 @@ import splitfem as sf
 from splitfem._io.journal.marches import SavedMarches
 from splitfem._pricing.refinement import levels as solve_levels
 from splitfem._pricing.refinement import partition as partition
+from splitfem._pricing.refinement.controller import Refinement
 from splitfem._pricing.refinement.partition import Partition
 from splitfem._pricing.refinement.task import Task
 
@@ -209,6 +210,16 @@ class Failing:
 parts = []
 
 
+def late_after_an_estimate():
+    """The clock of the second rank starts to race once the first outcome has been judged."""
+    judge, ticks, judged = Refinement._judge, count(0, 1000 * WORLD.rank), []
+    with (
+        patch.object(Refinement, "_judge", lambda *keys: judged.append(None) or judge(*keys)),
+        patch.object(solve_levels, "perf_counter", lambda: next(ticks) if judged else 0),
+    ):
+        return priced(tolerance=0.01) | {"estimates": len(judged)}
+
+
 def through_price():
     """Small levels are shared too, as if that cost nothing."""
     make = partition.Subdomain
@@ -228,6 +239,7 @@ def through_price():
             found[name] = priced(contract=Failing(how))
         with patch.object(solve_levels, "perf_counter", count(0, 1000 * WORLD.rank).__next__):
             found["late"] = priced(tolerance=0.01)
+        found["late after an estimate"] = late_after_an_estimate()
         with patch.dict(sys.modules, {"petsc4py": None}):
             found["no petsc"] = priced()
     return found

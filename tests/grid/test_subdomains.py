@@ -79,6 +79,14 @@ def test_one_late_rank_ends_the_refinement_of_both(priced):
     assert "max_seconds" in priced[0]["late"]["error"]  # Already the first level is late.
 
 
+def test_a_rank_that_is_late_after_the_first_estimate_leaves_both_that_price(priced):
+    first, second = (each["late after an estimate"] for each in priced)
+    assert first == second
+    assert first["estimates"] == 1
+    assert "it reached max_seconds" in first["message"]
+    assert first["price"] == pytest.approx(priced[0]["alone"]["price"], abs=0.5)
+
+
 def test_a_failure_on_one_part_reaches_both_ranks(priced):
     assert priced[0]["nan"] == priced[1]["nan"]
     assert "not finite at the time 0.5" in priced[0]["nan"]["error"]
