@@ -12,10 +12,7 @@ def hyperbolic(V: ufl.FunctionSpace) -> WeakForm:
     The test function w meets the time derivative too, which keeps the method consistent and gives
     it a mass matrix of its own. h is the cell's length along the flow, which suits graded meshes.
     """
-    msh = V.ufl_domain()
-    velocity = cell_field(V, (msh.geometric_dimension,))
-    cells_per_time = ufl.JacobianInverse(msh) * velocity
-    return _upwinded(V, {"velocity": velocity}, dot(cells_per_time, cells_per_time))
+    return _along_the_velocity(V, "velocity")
 
 
 def hyperbolic_with_sinks(V: ufl.FunctionSpace) -> WeakForm:
@@ -24,10 +21,7 @@ def hyperbolic_with_sinks(V: ufl.FunctionSpace) -> WeakForm:
     Otherwise δ·velocity turns round at such a point, and where paths spiral into it the flow has
     modes that grow. The field `slopes` holds ∂velocityᵢ/∂xᵢ, which bounds δ within h / p of it.
     """
-    msh = V.ufl_domain()
-    fields = {name: cell_field(V, (msh.geometric_dimension,)) for name in ("velocity", "slopes")}
-    cells_per_time = ufl.JacobianInverse(msh) * fields["velocity"]
-    return _upwinded(V, fields, dot(cells_per_time, cells_per_time))
+    return _along_the_velocity(V, "velocity", "slopes")
 
 
 def hyperbolic_over_time(V: ufl.FunctionSpace) -> WeakForm:
@@ -40,6 +34,14 @@ def hyperbolic_over_time(V: ufl.FunctionSpace) -> WeakForm:
     shapes = {"velocity": (d,), "slopes": (d,), "mean_square": (d, d)}
     fields = {name: cell_field(V, shape) for name, shape in shapes.items()}
     return _upwinded(V, fields, abs(ufl.tr(inverse * fields["mean_square"] * inverse.T)))
+
+
+def _along_the_velocity(V: ufl.FunctionSpace, *vector_fields: str) -> WeakForm:
+    """With the δ of the velocity itself, which is one of the fields."""
+    msh = V.ufl_domain()
+    fields = {name: cell_field(V, (msh.geometric_dimension,)) for name in vector_fields}
+    cells_per_time = ufl.JacobianInverse(msh) * fields["velocity"]
+    return _upwinded(V, fields, dot(cells_per_time, cells_per_time))
 
 
 def _upwinded(

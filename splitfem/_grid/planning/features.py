@@ -157,13 +157,21 @@ def features(
         dates = sorted(kinked | {schedule.maturity})
         gaps = sorted(later - earlier for earlier, later in pairwise(dates))
         gap, first = gaps[len(gaps) // 2] if gaps else schedule.maturity, dates[0]
-    jumps = [_discontinuities(transform, dynamics, tried, y, axis) for axis in range(d)]
+    jumps = [
+        _discontinuities(transform, dynamics, schedule.maturity, tried[1:], y, axis)
+        for axis in range(d)
+    ]
     most = max(sum(map(len, trial.level_sets)) for trial in tried)
     return Features(kinks, alignments, growth, gap, first, len(tried[0].level_sets), most, jumps)
 
 
 def _discontinuities(
-    transform: Transform, dynamics: Dynamics, tried: Sequence[_Trial], y: Array, axis: int
+    transform: Transform,
+    dynamics: Dynamics,
+    maturity: float,
+    events: Sequence[_Trial],
+    y: Array,
+    axis: int,
 ) -> list[float]:
     """The roots of the comparisons that change along this axis alone, near the central path.
 
@@ -172,8 +180,8 @@ def _discontinuities(
     if transform.basis is not None:
         return []
     variable_map, found = transform.maps[transform.order[axis]], []
-    dividends, soon = dynamics.dividends if axis == 0 else (), _STILL_SHARP * tried[0].time
-    for trial in tried[1:]:
+    dividends, soon = dynamics.dividends if axis == 0 else (), _STILL_SHARP * maturity
+    for trial in events:
         drops = [drop for at, drop in dividends if any(0 <= t - at < soon for t in trial.times)]
         for compared in filter(is_comparison, trial.level_sets):
             rows = np.asarray(compared).reshape(-1, *y.shape[1:])

@@ -108,7 +108,7 @@ class _Paths:
                 "beta" in keys
             ):  # A normal step, absorbed at zero, since the logarithm's would stall.
                 growing = math.exp(growth) + np.sqrt(variance) * shock
-                hit = np.log(self._random.uniform(size=_PATHS)) < -2 * growing / variance
+                hit = variance * np.log(self._random.uniform(size=_PATHS)) < -2 * growing
                 diffused = np.where(hit, 0.0, spot * growing)
             jumps, mean = self._jumps(end - start)
             spot = diffused * np.exp(jumps - mean)
