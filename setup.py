@@ -10,7 +10,7 @@ KERNELS = Path("splitfem/_grid/kernels")
 FLAGS = (
     []
     if sys.platform == "win32"
-    else ["-O2", "-ftree-vectorize", "-g0", "-fno-math-errno", "-fno-wrapv"]
+    else ["-O2", "-ftree-vectorize", "-fpeel-loops", "-g0", "-fno-math-errno", "-fno-wrapv"]
 )
 
 kernels = Extension(
