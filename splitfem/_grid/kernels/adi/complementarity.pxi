@@ -16,7 +16,7 @@ cdef enum:
 
 cdef struct LineProblem:
     double *matrix, *right, *floor, *ceiling, *x, *multiplier
-    double* inverse  # the pivots of a sweep, which serve every solve with this matrix
+    double* inverse  # the pivots of a sweep
     double* work
     double slack
 
@@ -107,13 +107,10 @@ cdef void iterate_policies(Line line, LineProblem* grid_line) noexcept nogil:
         grid_line.x[i] = min(max(grid_line.x[i], grid_line.floor[i]), grid_line.ceiling[i])
 
 
-cdef void solve_complementarity(Line line, LineProblem* grid_line, int* way, int* factorised) noexcept nogil:
-    """`factorised` is the way for which the pivots are at hand, or −1."""
+cdef void solve_complementarity(Line line, LineProblem* grid_line, int* way) noexcept nogil:
     cdef int i
     while line.degree == 1 and way[0] != BY_POLICY:
-        if factorised[0] != way[0]:
-            sweep_pivots(line.size, grid_line.matrix, grid_line.inverse, way[0])
-            factorised[0] = way[0]
+        sweep_pivots(line.size, grid_line.matrix, grid_line.inverse, way[0])
         if sweep(line.size, grid_line, way[0]):
             return
         way[0] += 1

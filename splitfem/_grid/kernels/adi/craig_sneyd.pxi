@@ -20,6 +20,10 @@ def least_theta(int dimension, double coupling):
     return max(1.0 / 3, coupling / (2 + 2 * (dimension / (dimension - 1.0)) ** (dimension - 1)))
 
 
+from libc.string cimport memcmp
+
+include "sweeps.pxi"
+
 cdef enum:
     # The places along the second axis of the obstacles, and of an adjoint's record.
     FLOOR = 0
@@ -36,7 +40,12 @@ cdef class CraigSneyd:
     cdef Py_ssize_t size, grid_lines
     cdef double[::1] store
     cdef double* factors[MOST_AXES]
-    cdef double *lanes, *explicit, *change, *right, *inverse, *grid_line_work
+    cdef double *lanes, *explicit, *change, *right, *grid_line_work
+    # Whether all grid lines of an axis have one matrix, and whether the first axis suits `sweeps`.
+    cdef bint shared[MOST_AXES]
+    cdef bint swept
+    cdef Sweeps sweeps
+    cdef const double* frozen  # the coefficients that have been factorised
     cdef public double theta
     cdef double[:, ::1] jumps
 
@@ -55,14 +64,31 @@ cdef class CraigSneyd:
             offsets[axis], longest = total, max(longest, line.size)
             total += line.entries * (1 if size == line.size else size // line.size + LANES)
         self.store = np.empty(
-            total + LANES * longest + 4 * size + 6 * self.first_axis.size + self.first_axis.entries
+            total + LANES * longest + 3 * size + 7 * self.first_axis.size + self.first_axis.entries
         )
         for axis in range(generator.dimension):
             self.factors[axis] = &self.store[offsets[axis]]
         self.lanes = &self.store[total]
         self.explicit = self.lanes + LANES * longest
         self.change, self.right = self.explicit + size, self.explicit + 2 * size
-        self.inverse, self.grid_line_work = self.explicit + 3 * size, self.explicit + 4 * size
+        self.grid_line_work, self.swept = self.explicit + 3 * size, self.first_axis.degree == 1
+
+    cdef double[:, ::1] _prepare_sweeps(self):
+        """The arrays that only obstacles need. They last as long as the result is kept."""
+        cdef double[:, ::1] arrays = np.empty((7, self.size))
+        cdef Sweeps* s = &self.sweeps
+        s.places, s.plane, s.way = self.first_axis.size, self.grid_lines, FROM_BELOW
+        s.below, s.middle, s.above, s.inverse = &arrays[0, 0], &arrays[1, 0], &arrays[2, 0], &arrays[3, 0]
+        s.x, s.multiplier, s.misfits = &arrays[4, 0], &arrays[5, 0], &arrays[6, 0]
+        self.frozen = NULL
+        return arrays
+
+    cdef bint _same_on_grid_lines(self, int axis, const double* row) noexcept nogil:
+        cdef Py_ssize_t inner = self.generator.inner[axis], n = (<Line> self.generator.line[axis]).size, i
+        for i in range(n):
+            if memcmp(row + i * inner, row + i * inner + 1, (inner - 1) * sizeof(double)):
+                return False
+        return not memcmp(row, row + n * inner, (self.size - n * inner) * sizeof(double))
 
     cdef void _starts(self, int axis, Py_ssize_t first, Py_ssize_t* starts) noexcept nogil:
         """Where a block of grid lines begins. A short last block repeats its last grid line."""
@@ -77,7 +103,7 @@ cdef class CraigSneyd:
                     within, start = 0, start + (n - 1) * inner
 
     cdef void _factorise(self, const double* c, double step, bint singly) noexcept nogil:
-        """With `singly`, the grid lines of the first axis are only assembled, each by itself."""
+        """With `singly`, the first axis is prepared for complementarity problems instead."""
         cdef int d = self.generator.dimension, axis, entries
         cdef Py_ssize_t size = self.size, first, stride
         cdef Py_ssize_t starts[LANES]
@@ -89,17 +115,25 @@ cdef class CraigSneyd:
             if axis == 0:
                 discount = c
             drift, diffusion = c + drift_row(axis) * size, c + diffusion_row(d, axis) * size
-            if axis == 0 and (singly or d == 1):
-                for first in range(self.grid_lines):
-                    matrix = self.factors[0] + first * entries
-                    assemble_band(
-                        self.first_axis, <One*> matrix, step, discount, drift, diffusion, &first, stride
-                    )
-                if not singly:
-                    factorise_band(self.first_axis, <One*> self.factors[0])
-                continue
             first = 0
-            while first < size // (<Line> self.generator.line[axis]).size:
+            if axis == 0 and singly:
+                if self.swept and c != self.frozen:
+                    sweeps_generator(&self.sweeps, self.first_axis, c, d)
+                self.frozen, self.sweeps.implicit = c, step
+                if self.swept:
+                    sweeps_pivots(&self.sweeps)
+                continue
+            if d == 1:
+                matrix = self.factors[0]
+                assemble_band(self.first_axis, <One*> matrix, step, discount, drift, diffusion, &first, stride)
+                factorise_band(self.first_axis, <One*> matrix)
+                continue
+            self.shared[axis] = (
+                self._same_on_grid_lines(axis, diffusion)
+                and self._same_on_grid_lines(axis, drift)
+                and (axis > 0 or self._same_on_grid_lines(axis, discount))
+            )
+            while first < (1 if self.shared[axis] else size // (<Line> self.generator.line[axis]).size):
                 self._starts(axis, first, starts)
                 matrix = self.factors[axis] + first * entries
                 assemble_band(
@@ -122,7 +156,9 @@ cdef class CraigSneyd:
             return
         while first < self.size // n:
             self._starts(axis, first, starts)
-            matrix = <Several*> (self.factors[axis] + first * (<Line> self.generator.line[axis]).entries)
+            matrix = <Several*> self.factors[axis]
+            if not self.shared[axis]:
+                matrix += first // LANES * (<Line> self.generator.line[axis]).entries
             for i in range(n):
                 for l in range(LANES):
                     lanes[i].lane[l] = x[starts[l] + i * stride]
@@ -142,25 +178,43 @@ cdef class CraigSneyd:
         """The change along the first axis. `multiplier` is a rate, and is already part of `change`.
         """
         cdef Py_ssize_t n = self.first_axis.size, grid_lines = self.grid_lines, first, i, node
-        cdef double rate = 1 / step
+        cdef Py_ssize_t size = self.size, failed = 0
+        cdef Sweeps* sweeps = &self.sweeps
+        cdef double *change = self.change, *found = sweeps.multiplier, rate = 1 / step
         cdef LineProblem grid_line
+        for node in range(size):
+            change[node] -= step * multiplier[node]
+        if self.swept:
+            sweeps_solve(sweeps, change, u, floor, ceiling)
         grid_line.right, grid_line.floor, grid_line.ceiling = self.grid_line_work, self.grid_line_work + n, self.grid_line_work + 2 * n
-        grid_line.x, grid_line.multiplier, grid_line.work = self.grid_line_work + 3 * n, self.grid_line_work + 4 * n, self.grid_line_work + 5 * n
-        grid_line.slack = slack
+        grid_line.x, grid_line.multiplier, grid_line.inverse = self.grid_line_work + 3 * n, self.grid_line_work + 4 * n, self.grid_line_work + 5 * n
+        grid_line.work, grid_line.matrix, grid_line.slack = self.grid_line_work + 6 * n, self.factors[0], slack
         for first in range(grid_lines):
-            grid_line.matrix = self.factors[0] + first * self.first_axis.entries
-            grid_line.inverse = self.inverse + first * n
+            if self.swept and sweeps.misfits[first] <= slack:
+                continue
+            failed += 1
+            assemble_band(
+                self.first_axis, <One*> grid_line.matrix, sweeps.implicit, self.frozen,
+                self.frozen + drift_row(0) * size,
+                self.frozen + diffusion_row(self.generator.dimension, 0) * size, &first, grid_lines,
+            )
             for i in range(n):
                 node = first + i * grid_lines
-                grid_line.right[i], grid_line.multiplier[i] = self.change[node] - step * multiplier[node], multiplier[node]
+                grid_line.right[i], grid_line.multiplier[i] = change[node], multiplier[node]
                 grid_line.floor[i], grid_line.ceiling[i] = floor[node] - u[node], ceiling[node] - u[node]
-            solve_complementarity(self.first_axis, &grid_line, ways + first, ways + grid_lines + first)
+            solve_complementarity(self.first_axis, &grid_line, ways + first)
             for i in range(n):
                 node = first + i * grid_lines
-                self.change[node] = grid_line.x[i]
-                multiplier[node] = (
-                    rate * grid_line.multiplier[i] if grid_line.x[i] <= grid_line.floor[i] or grid_line.x[i] >= grid_line.ceiling[i] else 0
+                sweeps.x[node] = grid_line.x[i]
+                found[node] = (
+                    grid_line.multiplier[i] if grid_line.x[i] <= grid_line.floor[i] or grid_line.x[i] >= grid_line.ceiling[i] else 0
                 )
+        memcpy(change, sweeps.x, size * sizeof(double))
+        for node in range(size):
+            multiplier[node] = rate * found[node]
+        if self.swept and 2 * failed > grid_lines:
+            sweeps.way = 1 - sweeps.way
+            sweeps_pivots(sweeps)
 
     cdef void _add_jumps(self, double weight, double* u, double* out, bint transposed) noexcept nogil:
         cdef int n = self.first_axis.size, grid_lines = self.grid_lines
@@ -218,12 +272,13 @@ cdef class CraigSneyd:
         cdef double[:, :, ::1] history = record
         cdef bint bounded = obstacles is not None, recorded = record is not None
         cdef bint jumping = intensities is not None, paying = sources is not None
-        cdef Py_ssize_t size = self.size, grid_lines = self.grid_lines, states = values.shape[0], n, grid_line
+        cdef Py_ssize_t size = self.size, grid_lines = self.grid_lines, states = values.shape[0], n
         cdef int count = 0 if held is None else len(held), d = self.generator.dimension
         cdef int index, state, stage, stages, axis, k
         self._require(values, coefficients, steps.shape[0], intensities)
         cdef double[:, ::1] multipliers = np.zeros((states, size)) if bounded else None
-        cdef int[::1] ways = np.zeros(2 * grid_lines, np.intc)
+        cdef int[::1] ways = np.zeros(grid_lines, np.intc)
+        cdef double[:, ::1] kept = self._prepare_sweeps() if bounded else None
         cdef const double *c, *floor = NULL, *ceiling = NULL, *added, *rate
         cdef double *u, *multiplier = NULL, *change = self.change, *explicit = self.explicit
         cdef double *jumped = self.right
@@ -272,8 +327,6 @@ cdef class CraigSneyd:
                     if not fresh:
                         self._factorise(c, theta * h, bounded)
                         fresh = True
-                        for grid_line in range(grid_lines):
-                            ways[grid_lines + grid_line] = -1
                     for n in range(size):
                         explicit[n] = h * added[n] if paying else 0
                     for k in range(count):

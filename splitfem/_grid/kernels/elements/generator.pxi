@@ -9,6 +9,11 @@ cdef enum:
     MOST_PAIRS = 6
     DISCOUNT = 0
 
+# Arrays that are written overlap no others. Told so, the compiler vectorises short loops over them.
+cdef extern from *:
+    ctypedef const double* Read "const double* __restrict"
+    ctypedef double* Written "double* __restrict"
+
 # The cell Péclet number, drift · width / diffusion, above which a cut-off with an inward drift gets
 # no boundary condition. One would make a layer too thin for the cell, which pollutes all cells.
 cdef double INFLOW_PECLET = 6
@@ -24,6 +29,27 @@ cdef inline int diffusion_row(int dimension, int axis) noexcept nogil:
 
 cdef inline int mixed_row(int dimension, int pair) noexcept nogil:
     return 1 + 2 * dimension + pair
+
+
+cdef inline void add_three_planes(
+    Py_ssize_t count, Read c, double a, Read below, double b, Read middle, double d, Read above,
+    Written out,
+) noexcept nogil:
+    cdef Py_ssize_t l
+    for l in range(count):
+        out[l] += c[l] * (a * below[l] + b * middle[l] + d * above[l])
+
+
+cdef inline void two_sums_of_four(
+    Py_ssize_t count, Read weights, Read others, Read lanes, Written sums, Written other_sums
+) noexcept nogil:
+    cdef Py_ssize_t j, l
+    for l in range(4):
+        sums[l] = other_sums[l] = 0
+    for j in range(count):
+        for l in range(4):
+            sums[l] += weights[j] * lanes[4 * j + l]
+            other_sums[l] += others[j] * lanes[4 * j + l]
 
 
 cdef class GridGenerator:
@@ -89,23 +115,78 @@ cdef class GridGenerator:
     ) noexcept nogil:
         """out += (along · the terms of single axes + across · the mixed terms) u."""
         cdef Py_ssize_t size = self.size, n
-        cdef int d = self.dimension, axis, k, other
+        cdef int d = self.dimension, axis, k
         cdef double *first = &self.work[0, 0], *second = &self.work[1, 0]
         cdef const double *drift, *diffusion
         for n in range(size):
             out[n] -= along * c[n] * u[n]
         for axis in range(d):
             drift, diffusion = c + drift_row(axis) * size, c + diffusion_row(d, axis) * size
-            self.derive(axis, (<Line> self.line[axis]).first, u, first)
-            self.derive(axis, (<Line> self.line[axis]).second, u, second)
+            if axis == 0 and self._has_p1_planes():
+                self._add_across_planes(along, drift, (<Line> self.line[0]).first, u, out)
+                self._add_across_planes(along, diffusion, (<Line> self.line[0]).second, u, out)
+                continue
+            self._derive_twice(axis, u, first, second)
             for n in range(size):
                 out[n] += along * (drift[n] * first[n] + diffusion[n] * second[n])
             for k in range(self.pairs):
                 if self.pair[k][1] == axis:
-                    other, diffusion = self.pair[k][0], c + mixed_row(d, k) * size
-                    self.derive(other, (<Line> self.line[other]).first, first, second)
-                    for n in range(size):
-                        out[n] += across * diffusion[n] * second[n]
+                    self._add_mixed(self.pair[k][0], across, c + mixed_row(d, k) * size, first, out)
+
+    cdef void _add_mixed(
+        self, int axis, double weight, const double* mixed, const double* slopes, double* out
+    ) noexcept nogil:
+        cdef double* derived = &self.work[1, 0]
+        cdef Py_ssize_t n
+        if axis == 0 and self._has_p1_planes():
+            self._add_across_planes(weight, mixed, (<Line> self.line[0]).first, slopes, out)
+            return
+        self.derive(axis, (<Line> self.line[axis]).first, slopes, derived)
+        for n in range(self.size):
+            out[n] += weight * mixed[n] * derived[n]
+
+    cdef inline bint _has_p1_planes(self) noexcept nogil:
+        return self.dimension > 1 and (<Line> self.line[0]).degree == 1
+
+    cdef void _add_across_planes(
+        self, double weight, const double* c, const double* band, const double* u, double* out
+    ) noexcept nogil:
+        """out += weight · c · (a tridiagonal band along the first axis) u, in one pass."""
+        cdef Py_ssize_t plane = self.inner[0], last = (<Line> self.line[0]).size - 1, i, n
+        for i in range(last + 1):
+            n = i * plane
+            add_three_planes(
+                plane, c + n, weight * band[3 * i - 1] if i else 0, u + n - plane * (i > 0),
+                weight * band[3 * i], u + n, weight * band[3 * i + 1] if i < last else 0,
+                u + n + plane * (i < last), out + n,
+            )
+
+    cdef void _derive_twice(self, int axis, const double* u, double* first, double* second) noexcept nogil:
+        """Both derivatives. Along the last axis, four grid lines at a time are put side by side."""
+        cdef int n = (<Line> self.line[axis]).size, i, j, l
+        cdef int *low = (<Line> self.line[axis]).low, *high = (<Line> self.line[axis]).high
+        cdef int* place = (<Line> self.line[axis]).place
+        cdef double *once = (<Line> self.line[axis]).first, *twice = (<Line> self.line[axis]).second
+        cdef double* lanes = &self.work[2, 0]
+        cdef double slopes[4]
+        cdef double bends[4]
+        cdef Py_ssize_t block, start, count = self.size // n
+        if self.inner[axis] > 1 or count < 4:
+            self.derive(axis, once, u, first)
+            self.derive(axis, twice, u, second)
+            return
+        for block in range(0, count, 4):
+            start = min(block, count - 4) * n  # The last block may overlap the one before.
+            for i in range(n):
+                for l in range(4):
+                    lanes[4 * i + l] = u[start + l * n + i]
+            for i in range(n):
+                two_sums_of_four(
+                    high[i] - low[i], once + place[i] + low[i], twice + place[i] + low[i],
+                    lanes + 4 * low[i], slopes, bends,
+                )
+                for l in range(4):
+                    first[start + l * n + i], second[start + l * n + i] = slopes[l], bends[l]
 
     cdef void add_transposed(
         self, const double* c, const double* u, double along, double across, double* out
