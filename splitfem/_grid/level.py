@@ -14,6 +14,7 @@ class Level(NamedTuple):
             the first axis are halved with them.
         krylov: The relative error allowed in an exponential.
         scheme, degree, cells, steps, cutoff: A user's overrides.
+        focused: Whether the cells shrink toward today's state, as an exercise boundary is near.
     """
 
     refinements: tuple[int, ...]
@@ -24,3 +25,4 @@ class Level(NamedTuple):
     cells: tuple[int, ...] | None = None
     steps: int | None = None
     cutoff: float | None = None
+    focused: bool = False

@@ -177,7 +177,7 @@ class Plan(TransformedProblem):
         if self.schedule.exercise:
             refinements[0] = level.halvings
         for number, (axis, own) in enumerate(zip(self.layout.axes, refinements, strict=True)):
-            yield axis, own, cells[number % len(cells)]
+            yield axis.focused if level.focused else axis, own, cells[number % len(cells)]
 
     def _diffusion_sizes(self, dynamics: Dynamics) -> Array:
         plain = replace(self.transform, basis=None)

@@ -2,7 +2,7 @@
 
 Where the coefficients are piecewise constant, each piece is one exponential. Otherwise ADI takes
 time steps, graded toward the later date, where the values have a fresh kink. Step j of n ends the
-share (j/n)^2.5 of the period before that date.
+share (j/n)^2.5 of the period before that date, or (j/n)² with obstacles on several axes.
 """
 
 import math
@@ -44,8 +44,9 @@ _RUN = 1_000_000
 # Flows are kept for pieces of time whose coefficients come back, as after a barrier's window.
 _KEPT_FLOWS = 4
 # Step j ends at a time that grows like j to this power. A kink spreads with the square root of the
-# time since it began, and a free boundary a little faster.
-_GRADING = 2.5
+# time since it began, and a free boundary a little faster. Where further axes see the obstacle a
+# step late, the last and longest steps matter more than that.
+_GRADING, _GRADING_WITH_LAGGED_OBSTACLES = 2.5, 2.0
 # While the frame is frozen for a hitting window, the paths cross a dozen standard deviations. That
 # takes this many times the usual steps.
 _STEPS_WHILE_FROZEN = 4
@@ -294,16 +295,16 @@ class PeriodStepper:
             and not level.steps
         ):
             count = _STEPS_WHILE_FROZEN * first_steps(self._problem)
-        roots = [((end - stop) / (end - start)) ** (1 / _GRADING) for stop in reversed(stops)]
+        lagged = self._schedule.exercise and self._grid.dimension > 1
+        power = _GRADING_WITH_LAGGED_OBSTACLES if lagged else _GRADING
+        roots = [((end - stop) / (end - start)) ** (1 / power) for stop in reversed(stops)]
         places = [0]
         for a, b in pairwise(roots):
             places.append(
                 places[-1]
                 + (math.ceil(count * (b - a) - 1e-9) << (0 if level.steps else level.halvings))
             )
-        times = (
-            end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** _GRADING
-        )
+        times = end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** power
         times[places] = stops[::-1]
         return times
 

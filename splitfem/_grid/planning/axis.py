@@ -10,7 +10,8 @@ smallest that any zone asks for at x. Each further level then
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Axis:
     most: Limits the number of cells before that.
     most_layers: Limits the graded cells at a singular end.
     slivers: Whether a preferred edge may leave a much thinner cell than usual.
+    focus: A further zone, which only the `focused` axis has.
     """
 
     lower: float
@@ -78,6 +80,7 @@ class Axis:
     most: int
     most_layers: int
     slivers: bool = False
+    focus: Zone | None = None
     _lines: dict[tuple[int, int | None, int | None], Line] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -102,6 +105,12 @@ class Axis:
         self._cells = [
             max(math.ceil((b - a) * self.fineness - _SPARE), 1) for a, b in pairwise(self._places)
         ]
+
+    @cached_property
+    def focused(self) -> "Axis":
+        if self.focus is None:
+            return self
+        return replace(self, zones=[*self.zones, self.focus], focus=None, _lines={})
 
     def size(
         self, level: int, degree: int | None = None, cells: int | None = None

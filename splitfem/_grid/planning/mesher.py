@@ -73,9 +73,12 @@ _MOST_LAYERS, _MOST_LAYERS_AT_A_FREE_BOUNDARY = 15, 5
 _P1_FINENESS, _P1_ACCURACY, _LEAST_P1_FINENESS = 22, 1e-6, 2.0
 # The most of those, by the number of axes. However tight the tolerance, a first estimate must come
 # soon.
-_FINEST_START = {1: 50.0, 2: 8.0, 3: 3.0, 4: 2.0}
+_FINEST_START = {1: 50.0, 2: 6.0, 3: 3.0, 4: 2.0}
 # P1 cells are a fraction of the sizes of the zones, so those may grow much faster.
 _P1_GROWTH = 4.0
+# Cells at today's state beside an exercise boundary, and their growth: on the P1 axis as a share of
+# its usual ones, which gains as much as two halvings, and on the other axis in deviations.
+_P1_FOCUS, _FOCUS = (0.25, 2.0), (0.2, 1.0)
 
 
 class AxisConstraints(NamedTuple):
@@ -162,6 +165,8 @@ def make_axis(
         _prepare_for_p1(draft, marginal, kinks)
         wanted = _P1_FINENESS * (_P1_ACCURACY / accuracy) ** (1 / 3)
         degree, fineness = 1, min(max(_LEAST_P1_FINENESS, wanted), _FINEST_START[d])
+        if d > 1:
+            _coarsen_tails(draft, fineness)
     (lower, upper), faces = draft.ends, kinks if len(kinks) <= _FACED_KINKS else []
     return Axis(
         lower=lower,
@@ -180,6 +185,7 @@ def make_axis(
         most_layers=_MOST_LAYERS_AT_A_FREE_BOUNDARY if free_boundary else _MOST_LAYERS,
         # Where another axis lets the diffusion vanish, ADI blows up on a thin cell at an obstacle.
         slivers=p1 and d == 1,
+        focus=_focus(marginal, resolution, p1) if free_boundary and d == 2 else None,
     )
 
 
@@ -347,6 +353,15 @@ def _grade_toward_bounds(draft: _Draft, marginal: Marginal, constraints: AxisCon
             draft.singular[side] |= (touches or marginal.drives) and end in draft.ends
 
 
+def _focus(marginal: Marginal, resolution: _Resolution, p1: bool) -> Zone:
+    """Beside an exercise boundary the price is as good as the cells at today's state, since the
+    second derivative jumps there. The boundary crosses the second axis too.
+    """
+    share, growth = _P1_FOCUS if p1 else _FOCUS
+    size = share * (resolution.cell if p1 else marginal.deviation)
+    return Zone(marginal.start, marginal.start, size, growth)
+
+
 def _first_degree(accuracy: float, dimension: int, free_boundary: bool, is_smooth: bool) -> int:
     """On these cells, each degree gains about a digit.
 
@@ -368,3 +383,13 @@ def _prepare_for_p1(draft: _Draft, marginal: Marginal, kinks: list[float]) -> No
     draft.zones = [zone._replace(growth=_P1_GROWTH) for zone in draft.zones]
     # A kink inside a cell is projected to values below the payoff, which the obstacle would undo.
     draft.required_edges += kinks if len(kinks) <= _WALLED_KINKS else []
+
+
+def _coarsen_tails(draft: _Draft, fineness: float) -> None:
+    """Each P1 node costs a whole grid line, and a stochastic volatility makes the tails long.
+
+    So the finer P1 cells of a tighter tolerance go to where the paths are. Away from there they may
+    double from one to the next, up to the size that they have at the loosest tolerance.
+    """
+    draft.largest *= fineness / _LEAST_P1_FINENESS
+    draft.zones = [zone._replace(growth=max(zone.growth, fineness)) for zone in draft.zones]

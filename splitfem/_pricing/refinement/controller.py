@@ -1,7 +1,8 @@
 """Dimension-adaptive refinement: choose level after level until the tolerance is met.
 
 1. Refine each axis once, and solve with three sizes of time step if there are any steps. Under
-   American exercise the first axis is halved together with the steps.
+   American exercise the first axis is halved together with the steps. With two axes, a first
+   level that finds the exercise boundary beside today's state gives way to a mesh focused there.
 2. Estimate the error as a sum of parts; see `estimate.py`.
 3. Stop if it is within the tolerance. Otherwise refine what has the largest part, and go to 2.
 
@@ -127,7 +128,10 @@ class Refinement:
 
         Axes are compared with half the finest number of time steps, which is cheaper and shows
         their error nearly as well. The steps are then extrapolated on the mesh that comes of it.
-        With American exercise the first axis is refined together with the steps.
+
+        With American exercise the first axis is refined together with the steps, which makes those
+        levels dear. So they are `thrifty`: they leave out the last refinement of an axis if that
+        changed little, and its change is added as a correction, as in the combination technique.
         """
         plan, level = self.task.plan, self.task.first_level()
         stepped = plan is not None and plan.method.takes_time_steps
@@ -148,14 +152,25 @@ class Refinement:
             refinements[axis].append((level, level._replace(refinements=counts)))
             return refinements[axis][-1][1]
 
-        def halvings() -> list[Level]:
+        def halvings(*, thrifty: bool = False) -> tuple[list[Level], list[tuple[Level, Level]]]:
+            """The levels that differ in their steps, and the refinements that they leave out."""
+            slight = {
+                axis: own[-1]
+                for axis, own in enumerate(refinements)
+                if thrifty and own and self._is_slight(*own[-1])
+            }
+            mesh = tuple([count - (axis in slight) for axis, count in enumerate(level.refinements)])
             counts = range(max(level.halvings - 2, 0), level.halvings + 2) if stepped else [0]
-            return [level._replace(halvings=count) for count in counts]
+            steps = [level._replace(refinements=mesh, halvings=count) for count in counts]
+            return steps, list(slight.values())
 
+        if plan is not None and plan.layout.axes[0].focus is not None:
+            yield from self._unsolved(level)
+            level = level._replace(focused=self._needs_focus(level))
         for axis in range(free, len(level.refinements)):
             yield from self._unsolved(level, finer := refined(axis))
             level = finer
-        steps, since, stalled = halvings(), list[tuple[Level, Level]](), 0
+        (steps, since), stalled = halvings(thrifty=free), 0
         while True:
             yield from self._unsolved(*steps)
             by_axis = [tuple(each) for each in refinements]
@@ -177,9 +192,9 @@ class Refinement:
             axis = int(parts[:, worst[0], worst[1]].argmax())
             if stepped and (axis == len(level.refinements) or stalled == _STALLS_BEFORE_HALVING):
                 level = level._replace(halvings=level.halvings + (outcome.error_ratio > 1))
-                steps, since = halvings(), []
+                steps, since = halvings(thrifty=free and outcome.error_ratio > 1)
             elif outcome.error_ratio <= 1:
-                steps, since = halvings(), []
+                steps, since = halvings()
             else:
                 axis = min(axis, len(level.refinements) - 1)
                 yield from self._unsolved(level, finer := refined(axis))
@@ -187,7 +202,21 @@ class Refinement:
                 if stepped:
                     since.append(refinements[axis][-1])
                 else:
-                    steps = halvings()
+                    steps, since = halvings()
+
+    def _needs_focus(self, first: Level) -> bool:
+        """Whether an exercise boundary disturbs the price, and a first estimate on the focused mesh
+        is within the limits."""
+        largest = Level((1,) * len(first.refinements), 2, first.krylov, focused=True)
+        disturbed = (self._measured(first).hidden_error > self._tolerances).any()
+        return bool(disturbed) and not self.task.cost(largest).excess(self.task.solver)
+
+    def _is_slight(self, before: Level, after: Level) -> bool:
+        """Whether a refinement will pass as a correction, if half of the tolerance is left."""
+        coarse, fine = self._measured(before).values, self._measured(after).values
+        return bool(
+            (np.abs(fine - coarse) <= _SLIGHT / 2 * self._allowed(fine, free_boundary=True)).all()
+        )
 
     def _hardly_moved(self, since: list[tuple[Level, Level]], outcome: Outcome) -> bool:
         """Whether the refinements since the last time steps are too slight to take those again."""
@@ -254,11 +283,7 @@ class Refinement:
                 level = level._replace(refinements=tuple([rank + 1 for rank in level.refinements]))
 
     def _judge(self, history: LevelHistory) -> tuple[Outcome, Array]:
-        """The outcome and the parts of its error.
-
-        A Greek has converged when its error times a small move is within the tolerance, or when its
-        relative error is small enough.
-        """
+        """The outcome and the parts of its error."""
         values, parts, errors = estimate(history, self._measured, self.floor)
         if history.free_boundary and self._by_adjoint.any():
             # At a free boundary an adjoint's irregular error may be as large as what extrapolation
@@ -266,14 +291,20 @@ class Refinement:
             coarse, fine = (self._measured(level).values for level in history.halvings[-2:])
             more = (np.abs(fine - coarse) / 3 - parts[-1]).clip(0) * self._by_adjoint
             parts[-1], errors = parts[-1] + more, errors + more
-        allowed = self._tolerances[None]
-        if len(values) > 1:
-            relative = np.maximum(
-                _GREEK_FACTOR * self._tolerances / self.task.sizes,
-                _AMERICAN_GREEK * history.free_boundary,
-            )
-            allowed = np.maximum(
-                allowed / self._moves, np.minimum(relative, _LOOSEST_GREEK) * np.abs(values)
-            )
-            allowed[PRICE] = self._tolerances
+        allowed = self._allowed(values, free_boundary=history.free_boundary)
         return Outcome(history, values, errors, allowed), parts
+
+    def _allowed(self, values: Array, *, free_boundary: bool) -> Array:
+        """A Greek has converged when its error times a small move is within the tolerance, or when
+        its relative error is small enough.
+        """
+        if len(values) == 1:
+            return self._tolerances[None]
+        relative = np.maximum(
+            _GREEK_FACTOR * self._tolerances / self.task.sizes, _AMERICAN_GREEK * free_boundary
+        )
+        allowed = np.maximum(
+            self._tolerances / self._moves, np.minimum(relative, _LOOSEST_GREEK) * np.abs(values)
+        )
+        allowed[PRICE] = self._tolerances
+        return allowed
