@@ -2,7 +2,8 @@
 
 Where the coefficients are piecewise constant, each piece is one exponential. Otherwise ADI takes
 time steps, graded toward the later date, where the values have a fresh kink. Step j of n ends the
-share (j/n)^2.5 of the period before that date, or (j/n)² with obstacles on several axes.
+share (j/n)^2.5 of the period before that date. With obstacles on several axes they shrink
+toward both ends.
 """
 
 import math
@@ -44,9 +45,16 @@ _RUN = 1_000_000
 # Flows are kept for pieces of time whose coefficients come back, as after a barrier's window.
 _KEPT_FLOWS = 4
 # Step j ends at a time that grows like j to this power. A kink spreads with the square root of the
-# time since it began, and a free boundary a little faster. Where further axes see the obstacle a
-# step late, the last and longest steps matter more than that.
-_GRADING, _GRADING_WITH_LAGGED_OBSTACLES = 2.5, 2.0
+# time since it began, and a free boundary a little faster.
+_GRADING = 2.5
+# The share of a period that a share of its steps covers, and the inverse of that.
+_AT_THE_DATE = (lambda steps: steps**_GRADING, lambda time: time ** (1 / _GRADING))
+# With several axes, all but the first see an obstacle a step late. The error of that lies along the
+# free boundary and fades fast, so it is set by the last steps, which shrink again.
+_AT_BOTH_ENDS = (
+    lambda steps: np.sin(math.pi / 2 * steps) ** 2,
+    lambda time: 2 / math.pi * math.asin(math.sqrt(time)),
+)
 # While the frame is frozen for a hitting window, the paths cross a dozen standard deviations. That
 # takes this many times the usual steps.
 _STEPS_WHILE_FROZEN = 4
@@ -296,15 +304,15 @@ class PeriodStepper:
         ):
             count = _STEPS_WHILE_FROZEN * first_steps(self._problem)
         lagged = self._schedule.exercise and self._grid.dimension > 1
-        power = _GRADING_WITH_LAGGED_OBSTACLES if lagged else _GRADING
-        roots = [((end - stop) / (end - start)) ** (1 / power) for stop in reversed(stops)]
+        share_at, place_of = _AT_BOTH_ENDS if lagged else _AT_THE_DATE
+        roots = [place_of((end - stop) / (end - start)) for stop in reversed(stops)]
         places = [0]
         for a, b in pairwise(roots):
             places.append(
                 places[-1]
                 + (math.ceil(count * (b - a) - 1e-9) << (0 if level.steps else level.halvings))
             )
-        times = end - (end - start) * np.interp(np.arange(places[-1] + 1), places, roots) ** power
+        times = end - (end - start) * share_at(np.interp(np.arange(places[-1] + 1), places, roots))
         times[places] = stops[::-1]
         return times
 

@@ -78,7 +78,7 @@ _FINEST_START = {1: 50.0, 2: 6.0, 3: 3.0, 4: 2.0}
 _P1_GROWTH = 4.0
 # Cells at today's state beside an exercise boundary, and their growth: on the P1 axis as a share of
 # its usual ones, which gains as much as two halvings, and on the other axis in deviations.
-_P1_FOCUS, _FOCUS = (0.25, 2.0), (0.2, 1.0)
+_P1_FOCUS, _FOCUS = (0.25, 3.0), (0.15, 1.0)
 
 
 class AxisConstraints(NamedTuple):
