@@ -16,6 +16,7 @@ from splitfem._grid.steppers.flow import FlowProblem
 from splitfem._grid.steppers.krylov import KrylovFlow, dissection
 
 SHAPES = {"line": [(5, 4)], "plane": [(3, 3), (2, 4)], "box": [(2, 3), (3, 2), (2, 2)]}
+SHAPES |= {"P1 plane": [(8, 1), (2, 4)], "P1 box": [(4, 1), (2, 2), (2, 3)]}
 
 
 def problem(name):
@@ -142,6 +143,25 @@ def test_an_implicit_step_solves_the_complementarity_problem(shape, degree):
     )
     assert values[0, inner] == pytest.approx(exact, abs=1e-10)
     assert 0 < (exact == floor[inner]).sum() < len(exact)
+
+
+@pytest.mark.parametrize("slopes", [[-1] * 3, [1] * 3, [-1, 1, 0], [1, 0, 1], [0] * 3])
+def test_grid_lines_that_are_swept_together_solve_their_own_problems(slopes):
+    """The active set lies below, above or in the middle, so that some sweeps or all of them fail."""
+    line = Line(np.linspace(-1, 1, 41), 1)
+    x, steps = line.nodes[:, None], np.array([0.5])
+    floors = np.where(slopes, x * slopes, 0.3 - x**2)
+    rows = np.zeros((5, *floors.shape))
+    rows[0], rows[3] = 1.0, np.array([0.05, 0.02, 0.1]) * (np.abs(x) < 1)
+    values = np.maximum(floors, 0).reshape(1, -1)
+    limits = np.array([floors, np.inf + floors]).reshape(1, 2, 1, -1)
+    CraigSneyd(GridGenerator([line, Line(np.array([0.0, 1.0]), 2)], [])).advance(
+        values, rows.reshape(1, 5, -1), steps, obstacles=limits, slack=1e-13, damped=True
+    )
+    for found, floor, diffusion in zip(values.reshape(-1, 3).T, floors.T, rows[3].T, strict=True):
+        multiplier = 1.5 * found - 0.5 * diffusion * (line.matrices()[1] @ found) - floor.clip(0)
+        assert np.minimum(multiplier, found - floor) == pytest.approx(0, abs=1e-11)
+        assert 0 < (found == floor).sum() < len(found)
 
 
 def test_a_free_boundary_between_nodes_keeps_its_order():
