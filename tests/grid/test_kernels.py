@@ -147,7 +147,7 @@ def test_an_implicit_step_solves_the_complementarity_problem(shape, degree):
 
 @pytest.mark.parametrize("slopes", [[-1] * 3, [1] * 3, [-1, 1, 0], [1, 0, 1], [0] * 3])
 def test_grid_lines_that_are_swept_together_solve_their_own_problems(slopes):
-    """The active set lies below, above or in the middle, so that some sweeps or all of them fail."""
+    """The active set lies below, above or in the middle, so that some or all sweeps fail."""
     line = Line(np.linspace(-1, 1, 41), 1)
     x, steps = line.nodes[:, None], np.array([0.5])
     floors = np.where(slopes, x * slopes, 0.3 - x**2)

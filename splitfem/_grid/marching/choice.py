@@ -17,8 +17,8 @@ _USUAL_ACCURACY, _STEPS = 1e-5, 5
 # 1.5.
 _MOST_FIRST_STEPS = 30
 # At a free boundary the cells leave the more irregular error, so they get most of the work. Several
-# axes need more steps, since each sees the obstacle a step late. This is by the number of axes.
-_STEPS_PER_FINENESS = {1: 0.8, 2: 2.2, 3: 1.6, 4: 1.6}
+# axes need twice the steps, since each sees the obstacle a step late.
+_STEPS_PER_FINENESS = 0.8
 # Jumps are explicit, which is stable if a step expects at most half a jump.
 _STEPS_PER_JUMP = 2
 # A price takes about this many times the first steps, in units of the work of its finest mesh.
@@ -35,7 +35,7 @@ def first_steps(problem: TransformedProblem) -> int:
     count = _STEPS * (_USUAL_ACCURACY / problem.accuracy) ** 0.2
     count = min(count, _MOST_FIRST_STEPS / len(axes) ** 1.5)
     if problem.schedule.exercise:
-        count = _STEPS_PER_FINENESS[len(axes)] * axes[0].fineness
+        count = _STEPS_PER_FINENESS * min(len(axes), 2) * axes[0].fineness
     if (jumps := problem.dynamics.jumps) is not None:
         expected = max(values_of(jumps.intensity)) * problem.schedule.maturity
         count = max(count, _STEPS_PER_JUMP * expected)

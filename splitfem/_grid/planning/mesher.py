@@ -73,7 +73,7 @@ _MOST_LAYERS, _MOST_LAYERS_AT_A_FREE_BOUNDARY = 15, 5
 _P1_FINENESS, _P1_ACCURACY, _LEAST_P1_FINENESS = 22, 1e-6, 2.0
 # The most of those, by the number of axes. However tight the tolerance, a first estimate must come
 # soon.
-_FINEST_START = {1: 50.0, 2: 6.0, 3: 3.0, 4: 2.0}
+_FINEST_START = {1: 50.0, 2: 8.0, 3: 3.0, 4: 2.0}
 # P1 cells are a fraction of the sizes of the zones, so those may grow much faster.
 _P1_GROWTH = 4.0
 # Cells at today's state beside an exercise boundary, and their growth: on the P1 axis as a share of
