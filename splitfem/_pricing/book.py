@@ -156,7 +156,8 @@ class Book:
         outcome, task = refinement.best, refinement.task
         assert outcome is not None
         history, level_results = outcome.history, refinement.level_results
-        last = history.override or (history.since[-1][1] if history.since else history.halvings[-1])
+        finest = [*(after for _, after in reversed(history.since)), history.halvings[-1]]
+        last = history.override or max(finest, key=lambda level: task.cost(level).unknowns)
         seconds = (
             sum([level_result.seconds for level_result in level_results.values()])
             + refinement.unrecorded_seconds
