@@ -11,7 +11,7 @@ from setuptools.command.build_ext import build_ext
 
 KERNELS = Path("splitfem/_grid/kernels")
 WINDOWS = sys.platform == "win32"
-# Peeling unrolls the loops over a batch's lanes, which keeps those in registers.
+# Peeling unrolls the loops over vector lanes, which keeps those in registers.
 FLAGS = (
     []
     if WINDOWS
