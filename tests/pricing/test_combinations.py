@@ -1,13 +1,15 @@
 """Features that are right alone, together."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import splitfem as sf
 from splitfem._pricing.refinement import levels
-from validation.references import averages, cev, differences, heston
+from validation.references import averages, black_scholes, cev, differences, heston
 from validation.sweep.cases import QUESTIONS
 from validation.sweep.trials import trial
 
@@ -132,6 +134,35 @@ def test_a_bermudan_put_under_a_spike_of_the_volatility(tolerance):
     )
     assert result.converged
     assert result.price == pytest.approx(expected.value, abs=tolerance - expected.accuracy)
+
+
+@pytest.mark.parametrize("gap", [2e-4, 1e-5])
+def test_a_barrier_that_is_watched_on_two_close_dates(gap):
+    model = sf.BlackScholes(spot=100, rate=0.03, vol=0.186)
+    terms = {
+        "lower_barrier": 92,
+        "upper_barrier": 96.2,
+        "monitoring": [0.06, 0.08, 0.09, 0.09 + gap],
+    }
+    option = sf.Option(type="call", strike=73, maturity=0.106, **terms)
+    result = sf.price(model, option, solver=sf.Solver(tolerance=7e-5, batches=False))
+    # The values inside the corridor, from date to date by Gauss's rule.
+    x, weights = np.polynomial.legendre.leggauss(400)
+    half = np.log(96.2 / 92) / 2
+    x, weights, times = np.log(92) + half * (1 + x), half * weights, [0, *terms["monitoring"]]
+    market = {
+        "rate": 0.03,
+        "vol": 0.186,
+        "type": "call",
+        "strike": 73,
+        "maturity": 0.106 - times[-1],
+    }
+    values = np.array([black_scholes.european(spot=spot, **market) for spot in np.exp(x)])
+    for start, end in reversed(list(pairwise(times))):
+        means = (x[:, None] if start else np.log(100)) + (0.03 - 0.186**2 / 2) * (end - start)
+        densities = norm.pdf(x, means, 0.186 * np.sqrt(end - start))
+        values = np.exp(-0.03 * (end - start)) * densities @ (weights * values)
+    assert result.price == pytest.approx(values, abs=7e-5)
 
 
 def test_a_dividend_leaves_the_value_at_an_absorbing_bound():

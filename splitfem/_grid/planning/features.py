@@ -52,6 +52,7 @@ class Features:
         its signs. An entry of 1 means that the axis crosses the kink squarely.
     growth: For each axis, the exponential rates at which the values grow beyond its two ends.
     gap: The median time between dates with kinks, if there are any before the maturity.
+    shortest_gap: The shortest such time.
     first_kink_date: The first date with a kink.
     payoff_level_sets: How many level-set functions the payoff has.
     most_level_sets: How many any one rule has, counting those of each state.
@@ -63,6 +64,7 @@ class Features:
     alignments: Array
     growth: list[list[float]]
     gap: float | None
+    shortest_gap: float
     first_kink_date: float
     payoff_level_sets: int
     most_level_sets: int
@@ -152,17 +154,20 @@ def features(
     of_payoff = level_sets[: sum(map(len, tried[0].level_sets)), :, :-2]
     kinks = [_crossings(transform, axis, y[axis, axis], of_payoff[:, axis]) for axis in range(d)]
 
-    gap, first = None, schedule.maturity
+    gap, shortest, first = None, schedule.maturity, schedule.maturity
     if kinked := {time for trial in tried[1:] if trial.level_sets for time in trial.times}:
         dates = sorted(kinked | {schedule.maturity})
         gaps = sorted(later - earlier for earlier, later in pairwise(dates))
-        gap, first = gaps[len(gaps) // 2] if gaps else schedule.maturity, dates[0]
+        gaps = gaps or [schedule.maturity]
+        gap, shortest, first = gaps[len(gaps) // 2], gaps[0], dates[0]
     jumps = [
         _discontinuities(transform, dynamics, schedule.maturity, tried[1:], y, axis)
         for axis in range(d)
     ]
     most = max(sum(map(len, trial.level_sets)) for trial in tried)
-    return Features(kinks, alignments, growth, gap, first, len(tried[0].level_sets), most, jumps)
+    return Features(
+        kinks, alignments, growth, gap, shortest, first, len(tried[0].level_sets), most, jumps
+    )
 
 
 def _discontinuities(

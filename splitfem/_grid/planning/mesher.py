@@ -40,6 +40,8 @@ _AROUND_DATES = 1.5
 _LEAST_CELL_TODAY = 1e-3
 # In deviations. A boundary layer thinner than this holds too few paths to need cells of its own.
 _THINNEST_LAYER = 1e-3
+# Nodes crowd toward a cell's edges, so it resolves a layer there that is this many times thinner.
+_LAYERS_IN_A_CELL = 3.0
 # A barrier beyond a cut-off replaces it if that lengthens the margin by at most this share.
 _BARRIER_BEYOND = 0.5
 # An axis goes on to a natural bound if less than this share of the way from the path is missing.
@@ -334,7 +336,10 @@ def _add_discontinuities(
     """
     if seen.gap is None or len(levels := draft.inside(constraints.discontinuities)) > _MOST_JUMPS:
         return
-    width = resolution.cell / marginal.deviation * marginal.deviation_over(seen.gap)
+    # Between two close dates a jump spreads into a thin layer, which all levels could miss alike.
+    layer = max(marginal.deviation_over(seen.shortest_gap), _THINNEST_LAYER * marginal.deviation)
+    spread = min(marginal.deviation_over(seen.gap), _LAYERS_IN_A_CELL * layer)
+    width = resolution.cell / marginal.deviation * spread
     draft.zones += [Zone(x, x, width) for x in levels]
     draft.required_edges += levels
 
