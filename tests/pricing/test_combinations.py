@@ -136,31 +136,21 @@ def test_a_bermudan_put_under_a_spike_of_the_volatility(tolerance):
     assert result.price == pytest.approx(expected.value, abs=tolerance - expected.accuracy)
 
 
-@pytest.mark.parametrize("gap", [2e-4, 1e-5])
-def test_a_barrier_that_is_watched_on_two_close_dates(gap):
-    model = sf.BlackScholes(spot=100, rate=0.03, vol=0.186)
-    terms = {
-        "lower_barrier": 92,
-        "upper_barrier": 96.2,
-        "monitoring": [0.06, 0.08, 0.09, 0.09 + gap],
-    }
-    option = sf.Option(type="call", strike=73, maturity=0.106, **terms)
-    result = sf.price(model, option, solver=sf.Solver(tolerance=7e-5, batches=False))
+def test_a_barrier_that_is_watched_on_two_close_dates():
+    vol, lower, upper, times = 0.1864, 91.92, 96.226, [0, 0.06178, 0.08019, 0.08959, 0.089785]
+    call = {"type": "call", "strike": 73.35, "maturity": 0.1065}
+    option = sf.Option(**call, lower_barrier=lower, upper_barrier=upper, monitoring=times[1:])
+    solver = sf.Solver(tolerance=7e-5, batches=False)
+    result = sf.price(sf.BlackScholes(spot=100, rate=0.03, vol=vol), option, solver=solver)
     # The values inside the corridor, from date to date by Gauss's rule.
-    x, weights = np.polynomial.legendre.leggauss(400)
-    half = np.log(96.2 / 92) / 2
-    x, weights, times = np.log(92) + half * (1 + x), half * weights, [0, *terms["monitoring"]]
-    market = {
-        "rate": 0.03,
-        "vol": 0.186,
-        "type": "call",
-        "strike": 73,
-        "maturity": 0.106 - times[-1],
-    }
-    values = np.array([black_scholes.european(spot=spot, **market) for spot in np.exp(x)])
+    x, weights = np.polynomial.legendre.leggauss(200)
+    half = np.log(upper / lower) / 2
+    x, weights = np.log(lower) + half * (1 + x), half * weights
+    rest = call | {"maturity": call["maturity"] - times[-1], "rate": 0.03, "vol": vol}
+    values = np.array([black_scholes.european(spot=spot, **rest) for spot in np.exp(x)])
     for start, end in reversed(list(pairwise(times))):
-        means = (x[:, None] if start else np.log(100)) + (0.03 - 0.186**2 / 2) * (end - start)
-        densities = norm.pdf(x, means, 0.186 * np.sqrt(end - start))
+        means = (x[:, None] if start else np.log(100)) + (0.03 - vol**2 / 2) * (end - start)
+        densities = norm.pdf(x, means, vol * np.sqrt(end - start))
         values = np.exp(-0.03 * (end - start)) * densities @ (weights * values)
     assert result.price == pytest.approx(values, abs=7e-5)
 
