@@ -7,7 +7,16 @@ import pytest
 from swept import assert_right
 
 import splitfem as sf
-from validation.references import american, barriers, bermudan, differences, heston, hybrid, rates
+from validation.references import (
+    american,
+    barriers,
+    bermudan,
+    differences,
+    heston,
+    heston_american,
+    hybrid,
+    rates,
+)
 from validation.references.estimate import derivative
 
 pytestmark = pytest.mark.filterwarnings("ignore::splitfem.AccuracyWarning")
@@ -286,3 +295,18 @@ def test_a_dividend_just_before_a_barrier_is_watched(gap):
         model = sf.BlackScholes(spot=100, vol=vol, rate=0.01, cash_dividends=dividends)
         fine = sf.price(model, contract, tolerance=1e-6)
         assert_right(sf.price(model, contract, tolerance=1e-3), fine.price)
+
+
+@pytest.mark.parametrize("spot", [84.6, 85.1, 100.0])
+def test_an_american_put_under_heston_stays_cheap_beside_its_exercise_boundary(spot):
+    keys = {"spot": spot, "rate": 0.036, "dividend_yield": 0.008}
+    keys |= {"v0": 0.043, "kappa": 2.7, "theta": 0.037, "sigma": 0.25, "rho": -0.84}
+    terms = {"strike": 109.6, "maturity": 2}
+    put, solver = (
+        sf.Option(type="put", exercise="american", **terms),
+        sf.Solver(max_unknowns=20_000),
+    )
+    result = sf.price(sf.Heston(**keys), put, tolerance=1e-3, solver=solver)
+    coarse, fine = (heston_american.put(**keys, **terms, fineness=n) for n in (8, 16))
+    assert result.converged
+    assert result.price == pytest.approx(fine + (fine - coarse) / 3, abs=1e-3)

@@ -9,11 +9,9 @@ import splitfem as sf
 from validation.quantlib.engines import (
     DAY_COUNT,
     TODAY,
-    Scheme,
     american_by_integral_equation,
     date,
     flat_curve,
-    heston_on_a_custom_mesh,
     lognormal_process,
     swap,
     value,
@@ -240,23 +238,3 @@ def test_early_exercise_with_cash_dividends(type, exercise, process):
     ours = sf.Option(type=type, strike=100, maturity=1, exercise=exercise)
     result = sf.price(sf.BlackScholes(**MARKET, cash_dividends=dividends), ours, tolerance=1e-4)
     assert result.price == close(extrapolated(on_grid, 1200, 1), 3e-4)
-
-
-@pytest.mark.parametrize("spot", [84.6, 85.1])
-def test_an_american_put_under_heston_stays_cheap_beside_its_exercise_boundary(spot):
-    model = {"kind": "heston", "spot": spot, "rate": 0.036, "dividend_yield": 0.008}
-    model |= {"v0": 0.043, "kappa": 2.7, "theta": 0.037, "sigma": 0.25, "rho": -0.84}
-    terms = {
-        "kind": "option",
-        "type": "put",
-        "strike": 109.6,
-        "maturity": 2,
-        "exercise": "american",
-    }
-    put, scheme = Problem(model, terms), Scheme("ModifiedHundsdorfer")
-    result = sf.price(*put.objects(), solver=sf.Solver(tolerance=1e-3, max_unknowns=20_000))
-    coarse, fine = (
-        heston_on_a_custom_mesh(put, grid, scheme) for grid in ((200, 320, 32), (800, 640, 64))
-    )
-    assert result.converged
-    assert result.price == pytest.approx(fine + (fine - coarse) / 3, abs=1e-3)
