@@ -11,6 +11,7 @@ date it is changed by the contract's rules. A plan is made in three stages:
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from splitfem._core.problem.dynamics import Dynamics
 from splitfem._core.problem.schedule import Ramp, Schedule
 from splitfem._core.time.march import AdjointStep, DifferentiableStep, march
 from splitfem._grid.level import Level
-from splitfem._grid.marching.choice import choose_method
+from splitfem._grid.marching.choice import choose_method, stepping_method, suits_correlated_flows
 from splitfem._grid.marching.periods import PeriodStepper
 from splitfem._grid.marching.problem import TransformedProblem
 from splitfem._grid.planning.axis import Axis
@@ -29,9 +30,11 @@ from splitfem._grid.planning.layout import Layout, following_bounds, lay_out
 from splitfem._grid.planning.survey import SOME_TIME
 from splitfem._grid.planning.transform import Transform
 from splitfem._grid.space.grid import Grid
+from splitfem._grid.space.kinks import KinkFinder, Kinks
 from splitfem._grid.space.projection import Projection
+from splitfem._grid.space.tensor_projection import TensorProjection, tensor_payoff
 from splitfem._grid.steppers.flow import FlowMaker
-from splitfem._grid.steppers.methods import ADI, KRYLOV, Method
+from splitfem._grid.steppers.methods import ADI, KRONECKER, KRYLOV, Method
 
 # Paths may reach a cut-off with this share of the accuracy as their probability.
 _TAIL_PER_ACCURACY = 0.1
@@ -58,12 +61,20 @@ class Plan(TransformedProblem):
         split: bool = False,
         like: tuple[Layout, Transform] | None = None,
     ) -> None:
-        if like is None:
-            layout = lay_out(dynamics, schedule, accuracy, tail or _TAIL_PER_ACCURACY * accuracy)
-            like = layout, layout.transform
-        super().__init__(dynamics, schedule, accuracy, *like)
+        if like is not None:
+            super().__init__(dynamics, schedule, accuracy, *like)
+        else:
+            tail = tail or _TAIL_PER_ACCURACY * accuracy
+            # Aligned axes have a high degree at fresh jumps, which ADI would not damp. So a problem
+            # that is left to the other methods is planned again.
+            for may_align in (method in (None, KRONECKER) and not split, False):
+                layout = lay_out(dynamics, schedule, accuracy, tail, may_align=may_align)
+                super().__init__(dynamics, schedule, accuracy, layout, layout.transform)
+                if not layout.aligned or suits_correlated_flows(self):
+                    break
         self._wanted, self._split = method, split
         self.method = choose_method(self, method, split=split)
+        self._known_kinks: dict[int, Kinks] = {}
 
     def with_parameters(
         self, dynamics: Dynamics, schedule: Schedule | None = None, *, same_axes: bool = False
@@ -78,7 +89,7 @@ class Plan(TransformedProblem):
             transform = replace(
                 transform, basis=transform.basis * np.where(old * new > 0, new / old, 1.0)[:, None]
             )
-        return Plan(
+        plan = Plan(
             dynamics,
             schedule or self.schedule,
             self.accuracy,
@@ -87,6 +98,9 @@ class Plan(TransformedProblem):
             split=self._split,
             like=(self.layout, transform),
         )
+        if self.method.takes_time_steps:
+            plan.method = stepping_method(plan.method)
+        return plan
 
     def shape(self, level: Level) -> list[tuple[int, int]]:
         """The cells and the degree of each axis."""
@@ -98,8 +112,12 @@ class Plan(TransformedProblem):
     def payoff(self, grid: Grid) -> Array:
         """The projected payoff as [state, *axes]. Axes that it ignores have length 1."""
         last, absorbing = self.dates[0], self.coefficients.absorbing
-        update = Projection(grid, last.time, self.schedule.states, last.change, None, absorbing)
-        values = update.initial(singular=not isinstance(self.schedule.payoff, Ramp))
+        kinks, states = self._kinks(0), self.schedule.states
+        if kinks and not kinks.jumps:
+            values = tensor_payoff(grid, states, last.change, kinks, self.accuracy)
+        else:
+            update = Projection(grid, last.time, states, last.change, None, absorbing)
+            values = update.initial(singular=not isinstance(self.schedule.payoff, Ramp))
         if not math.isfinite(values.sum()):
             places = np.argwhere(~np.isfinite(values))[0][1:]
             y = [line.nodes[i] for line, i in zip(grid.lines, places, strict=True)]
@@ -138,6 +156,8 @@ class Plan(TransformedProblem):
     def update(self, grid: Grid, number: int, states: int | None = None) -> Projection:
         """The step across a date. Dates are numbered back from the maturity, which is 0."""
         date, states = self.dates[number], states or self.schedule.states
+        if (kinks := self._kinks(number)) and kinks.aligned:
+            return TensorProjection(grid, date.time, states, date.change, kinks.levels)
         move = date.move if date.drops else None
         return Projection(grid, date.time, states, date.change, move, self.coefficients.absorbing)
 
@@ -170,6 +190,22 @@ class Plan(TransformedProblem):
         steps = list(self.steps(grid, level, states=len(adjoints)))
         toward_maturity = (AdjointStep(steps[k], later(k)) for k in reversed(range(len(steps))))
         return march(adjoints, toward_maturity, **hooks)
+
+    def _kinks(self, number: int) -> Kinks | None:
+        """Those of a date, found once for all levels, if a tensor quadrature may serve it."""
+        date = self.dates[number]
+        if not self.layout.aligned or date.drops:
+            return None
+        if number not in self._known_kinks:
+            self._known_kinks[number] = self._finder.kinks(
+                date.change if number else lambda y, _, mark: date.change(y, None, mark)
+            )
+        return self._known_kinks[number]
+
+    @cached_property
+    def _finder(self) -> KinkFinder:
+        ranges = [(axis.lower, axis.upper) for axis in self.layout.axes]
+        return KinkFinder(ranges, self.schedule.states)
 
     def _axes_at(self, level: Level) -> Iterator[tuple[Axis, int, int | None]]:
         """Each axis with its refinement level and any number of cells that the user has set."""

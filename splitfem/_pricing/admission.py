@@ -109,7 +109,7 @@ def _plan_problems(
     if (
         solver.flows == KRONECKER.name
         and task.plan is not None
-        and task.plan.method is not KRONECKER
+        and task.plan.method.name != KRONECKER.name
     ):
         yield "", "tensor flows need independent factors and no American exercise"
 

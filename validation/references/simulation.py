@@ -1,5 +1,7 @@
 """Scrambled Sobol Monte Carlo in NumPy, with paths built by the Brownian bridge."""
 
+from itertools import islice
+
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -24,11 +26,17 @@ def increments(uniforms, times):
     return np.diff(path, axis=0)
 
 
+def batches(value, times, motions, paths, seed):
+    """The means of value(increments) over one batch of `paths` after another, of one scrambling."""
+    points = qmc.Sobol(len(times) * motions, seed=seed)
+    while True:
+        yield value(increments(points.random(paths) + 2.0**-31, times)).mean()
+
+
 def mean(value, times, motions, paths, seed=0):
     """The mean of value(increments) over one scrambling. `paths` is a power of two."""
-    points, batch = qmc.Sobol(len(times) * motions, seed=seed), min(paths, _BATCH)
-    draws = (points.random(batch) + 2.0**-31 for _ in range(paths // batch))
-    return np.mean([value(increments(each, times)).mean() for each in draws])
+    batch = min(paths, _BATCH)
+    return np.mean(list(islice(batches(value, times, motions, batch, seed), paths // batch)))
 
 
 def estimate(value, times, motions, paths):
@@ -43,14 +51,18 @@ def between(dates, count):
     return np.interp(places, np.arange(len(dates) + 1), [0.0, *dates])
 
 
+def loadings(correlation, assets):
+    """As [asset, independent motion], with the principal component first."""
+    variances, directions = np.linalg.eigh(np.where(np.eye(assets), 1.0, correlation))
+    return (directions * np.sqrt(variances))[:, ::-1]
+
+
 def lognormal_paths(steps, times, *, spot, vol, rate, correlation, dividend_yield=0.0):
     """Exact spots as [time, path, asset]."""
     vol = np.asarray(vol)
-    matrix = np.where(np.eye(len(vol)), 1.0, correlation)
-    variances, directions = np.linalg.eigh(matrix)
-    loadings = (directions * np.sqrt(variances))[:, ::-1] * vol[:, None]
+    diffusion = loadings(correlation, len(vol)) * vol[:, None]
     drift = np.multiply.outer(times, rate - np.asarray(dividend_yield) - vol**2 / 2)
-    return spot * np.exp(steps.cumsum(axis=0) @ loadings.T + drift[:, None])
+    return spot * np.exp(steps.cumsum(axis=0) @ diffusion.T + drift[:, None])
 
 
 def local_vol_paths(steps, times, *, spot, vol, rate, dividend_yield=0.0):

@@ -18,7 +18,7 @@ from splitfem._fem.assembly.tensor_assembly import FieldValues
 from splitfem._fem.flows.dense import propagator
 from splitfem._fem.flows.series import DriftSeries
 from splitfem._fem.spaces.line import IntervalSpace
-from splitfem._grid.steppers.kronecker import kronecker_product
+from splitfem._grid.space.grid import kronecker_product
 
 
 class _Broken:

@@ -8,7 +8,16 @@ import numpy as np
 from splitfem._core.functions.pieces import values_of
 from splitfem._grid.marching.problem import TransformedProblem
 from splitfem._grid.planning.survey import SOME_TIME
-from splitfem._grid.steppers.methods import ADI, CHEBYSHEV, KRONECKER, KRYLOV, Method
+from splitfem._grid.steppers.methods import (
+    ADI,
+    CHEBYSHEV,
+    CORRELATED,
+    CORRELATED_STEPS,
+    KRONECKER,
+    KRYLOV,
+    Correlated,
+    Method,
+)
 
 # ADI takes `_STEPS` steps for the accuracy `_USUAL_ACCURACY`. Extrapolated they have order four to
 # five, and the count follows the accuracy by the inverse power.
@@ -48,6 +57,9 @@ def choose_method(problem: TransformedProblem, wanted: Method | None, *, split: 
     A scheme that is `split` into drift and diffusion needs exponentials.
     """
     coefficients, layout, d = problem.coefficients, problem.layout, len(problem.layout.axes)
+    if wanted is not ADI and suits_correlated_flows(problem):
+        exact = coefficients.uniform and coefficients.regimes is not None
+        return CORRELATED if exact else CORRELATED_STEPS
     if wanted is ADI or _needs_time_steps(problem):
         return ADI
     if problem.dynamics.jumps is not None:  # Their generator is dense along the first axis.
@@ -70,12 +82,32 @@ def choose_method(problem: TransformedProblem, wanted: Method | None, *, split: 
     )
 
 
+def stepping_method(method: Method) -> Method:
+    """The one to use in its place where time steps are needed."""
+    return CORRELATED_STEPS if isinstance(method, Correlated) else ADI
+
+
+def suits_correlated_flows(problem: TransformedProblem) -> bool:
+    """They take the correlation that aligned axes keep, in a homogeneous equation without jumps."""
+    schedule = problem.schedule
+    if schedule.income or any(barrier.rebate for barrier in schedule.barriers):
+        return False
+    return (
+        problem.coefficients.separable_but_correlated
+        and problem.dynamics.jumps is None
+        and not any(any(axis.bounded) for axis in problem.layout.axes)
+        and _rounds_well(problem)
+    )
+
+
 def _suits_dense_exponentials(problem: TransformedProblem) -> bool:
     """Their rounding grows with the generator's norm. That is huge where a spot's volatility rises
     without limit toward zero, and on the thin cells that jumps of a coefficient may leave.
     """
-    if any(problem.layout.breaks):
-        return False
+    return not any(problem.layout.breaks) and _rounds_well(problem)
+
+
+def _rounds_well(problem: TransformedProblem) -> bool:
     if problem.transform.basis is not None:  # Gaussian factors have one variance everywhere.
         return True
     return _ROUNDING_PER_VARIANCE * problem.coefficients.variance_at_lower_ends() < problem.accuracy

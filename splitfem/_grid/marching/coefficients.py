@@ -59,6 +59,9 @@ class Coefficients:
     pairs: The correlated axes.
     coupling: A bound on the largest eigenvalue of the correlation matrix, for ADI's stability.
     separable: Whether the generator is a sum over the axes.
+    separable_but_correlated: On aligned axes, whether it is one but for a correlation that is the
+        same everywhere, with diffusions that neither vanish nor jump.
+    uniform: On aligned axes, whether the coefficients are the same everywhere.
     closed: For both ends of each axis, whether the diffusion must vanish there.
     """
 
@@ -95,6 +98,13 @@ class Coefficients:
             self.regimes, rows = _regimes(rows, rounding, len(self.knots) - 1)
         self.constant = self.regimes is not None and not self.regimes[-1]
         self.coupling = _coupling(rows, d) if d > 2 else float(d)
+        self.uniform = layout.aligned and _is_uniform(rows, rounding)
+        self.separable_but_correlated = (
+            layout.aligned
+            and _separates(rows, rounding, d)
+            and _has_uniform_correlation(rows, d)
+            and self._has_continuous_diffusion(times, y)
+        )
         mixed = enumerate(self.pairs, start=Rows(d).mixed(0))
         self.pairs = [pair for k, pair in mixed if (np.abs(rows[:, k]) > rounding[k]).any()]
         self.closed = [_closed_ends(rows, number, axis) for number, axis in enumerate(layout.axes)]
@@ -126,24 +136,37 @@ class Coefficients:
         coefficients.pairs, coefficients.closed = list(pairs), self.closed
         return coefficients
 
-    def along_axes(self, grid: Grid, time: float) -> list[Array]:
-        """For a separable generator: the discount, drift and half the variance of each axis."""
-        d, result = grid.dimension, []
-        middle = [line.nodes[[line.size // 2]].reshape([1] * d) for line in grid.lines]
-        t = np.full([1] * (d + 1), time)
-        shared = self._rows(t, middle, [1] * d)[0, DISCOUNT].item() * (d - 1) / d
+    def along_axes(self, grid: Grid, times: Array, *, apart: bool = False) -> list[Array]:
+        """For a separable generator: each axis's discount, drift and half its variance, as [time,
+        row, node]. `apart` closes all ends, as it does in `on`.
+        """
+        d, stops = grid.dimension, np.cumsum([0, *grid.shape]).tolist()
+        # One call serves a grid line along each axis, and then the middle in which they meet.
+        y = np.array([[line.nodes[line.size // 2]] * (stops[-1] + 1) for line in grid.lines])
         for axis, line in enumerate(grid.lines):
-            y = [*middle[:axis], grid.coordinates[axis], *middle[axis + 1 :]]
-            rows = self._rows(t, y, y[axis].shape)[:1, [DISCOUNT, *grid.rows.along(axis)]].reshape(
-                1, 3, -1
-            )
-            rows = np.ascontiguousarray(rows)
-            rows[0, DISCOUNT] -= shared
+            y[axis, stops[axis] : stops[axis + 1]] = line.nodes
+        shape = (stops[-1] + 1, *[1] * (d - 1))
+        found = self._rows(times.reshape(-1, *[1] * d), list(y.reshape(d, *shape)), shape)
+        found = np.broadcast_to(found.reshape(found.shape[:3]), (len(times), *found.shape[1:3]))
+        result = []
+        for axis, line in enumerate(grid.lines):
+            own = found[:, [DISCOUNT, *grid.rows.along(axis)], stops[axis] : stops[axis + 1]]
+            rows = np.ascontiguousarray(own)
+            rows[:, DISCOUNT] -= found[:, DISCOUNT, -1:] * (d - 1) / d
+            closed = (True, True) if apart else self.closed[axis]
             GridGenerator([line], []).close_ends(
-                rows, [self._transform.logarithmic[axis]], [self.closed[axis]], True
+                rows, [self._transform.logarithmic[axis]], [closed], True
             )
-            result.append(rows[0])
+            result.append(rows)
         return result
+
+    def correlations(self, times: Array) -> Array:
+        """The matrix of the coordinates at each time, where it is the same everywhere."""
+        y = [np.array((axis.lower + axis.upper) / 2) for axis in self._layout.axes]
+        covariance = self._transform.coefficients(self._dynamics, times, y)[1]
+        matrices = np.array([[each + 0 * times for each in row] for row in covariance]).T
+        deviations = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+        return matrices / (deviations[:, None] * deviations[..., None])
 
     @cached_property
     def absorbing(self) -> tuple[bool, bool]:
@@ -199,6 +222,20 @@ class Coefficients:
             rows[:, place] = entry
         rows[:, Rows(d).diffusions] *= 0.5
         return rows
+
+    def _has_continuous_diffusion(self, t: Array, y: Coordinates) -> bool:
+        """Whether the breaks are mere kinks, like those of a volatility with a floor."""
+        for number, axis in enumerate(self._layout.axes):
+            breaks, width = np.array(self._layout.breaks[number]), axis.upper - axis.lower
+            sides = []
+            for side in (-1, 1) if len(breaks) else ():
+                moved = [each[:1] for each in y]
+                moved[number] = (breaks + side * _BESIDE * width).reshape(-1, *y[number].shape[1:])
+                rows = self._rows(t, moved, np.broadcast(*moved).shape)
+                sides.append(rows[:, Rows(len(y)).diffusion(number)])
+            if sides and not np.allclose(sides[0], sides[1], rtol=math.sqrt(_BESIDE), atol=0.0):
+                return False
+        return True
 
     def _across_breaks(self, grid: Grid, t: Array, y: Coordinates, axis: int) -> Array:
         """The rows, averaged at the edges across which a coefficient jumps.
@@ -287,12 +324,29 @@ def _separates(rows: Array, rounding: Array, d: int) -> bool:
     return True
 
 
-def _coupling(rows: Array, d: int) -> float:
-    """The largest eigenvalue of the correlation matrix at any sample, with a margin."""
+def _is_uniform(rows: Array, rounding: Array) -> bool:
+    spread = np.ptp(rows, axis=tuple(range(2, rows.ndim)), keepdims=True)
+    return bool((spread <= rounding).all())
+
+
+def _has_uniform_correlation(rows: Array, d: int) -> bool:
+    """It may change with the time. Where a diffusion vanishes there is none."""
+    matrices = _correlations(rows, d).reshape(len(rows), -1, d, d)
+    positive = (rows[:, Rows(d).diffusions] > 0).all()
+    return bool(positive and np.ptp(matrices, axis=1).max() <= _SAME)
+
+
+def _correlations(rows: Array, d: int) -> Array:
+    """The lower triangle of the matrix at each sample."""
     sizes = np.sqrt(2 * rows[:, Rows(d).diffusions])
     matrices = np.ones((*rows[:, 0].shape, 1, 1)) * np.eye(d)
     for row, (i, j) in enumerate(combinations(range(d), 2), start=Rows(d).mixed(0)):
         matrices[..., j, i] = np.nan_to_num(
             rows[:, row] / (sizes[:, i] * sizes[:, j]), posinf=0, neginf=0
         )
-    return min(_COUPLING_MARGIN * float(np.linalg.eigvalsh(matrices).max()), d)
+    return matrices
+
+
+def _coupling(rows: Array, d: int) -> float:
+    """The largest eigenvalue of the correlation matrix at any sample, with a margin."""
+    return min(_COUPLING_MARGIN * float(np.linalg.eigvalsh(_correlations(rows, d)).max()), d)

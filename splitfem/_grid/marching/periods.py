@@ -3,14 +3,14 @@
 Where the coefficients are piecewise constant, each piece is one exponential. Otherwise ADI takes
 time steps, graded toward the later date, where the values have a fresh kink. Step j of n ends the
 share (j/n)^2.5 of the period before that date. With obstacles on several axes they shrink
-toward both ends.
+toward both ends. On aligned axes, every step is an exponential of `steppers/correlated.py`.
 """
 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import islice, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,10 @@ from splitfem._grid.space.projection import stacked
 from splitfem._grid.space.rows import DISCOUNT
 from splitfem._grid.steppers.adi import CEILING, FLOOR, AdiSteps
 from splitfem._grid.steppers.barriers import BarrierMask, BarrierStep
+from splitfem._grid.steppers.correlated import CorrelatedFlow
 from splitfem._grid.steppers.flow import ExponentialStep, FlowMaker, FlowProblem, GridFlow
 from splitfem._grid.steppers.kronecker import separable_flow
-from splitfem._grid.steppers.methods import Method
+from splitfem._grid.steppers.methods import Correlated, Method
 from splitfem._grid.steppers.splitting import SplitStep, split
 
 # The nodes times the steps in one call of the kernel. That bounds the memory for coefficients that
@@ -97,13 +98,59 @@ class PeriodStepper:
             end,
         ]
         masks = self._masks((start + end) / 2)
-        for steps in (
-            self._adi_steps(stops, masks, skip)
-            if self._method.takes_time_steps
-            else islice(self._exponential_steps(stops, masks), skip, None)
-        ):
+        by_mask: Iterator[list[DifferentiableStep]]
+        if isinstance(self._method, Correlated):
+            by_mask = islice(self._correlated_steps(stops, masks), skip, None)
+        elif self._method.takes_time_steps:
+            by_mask = self._adi_steps(stops, masks, skip)
+        else:
+            by_mask = islice(self._exponential_steps(stops, masks), skip, None)
+        for steps in by_mask:
             plain = len(masks) == 1 and masks[0].beyond is None
             yield (steps[0] if plain else BarrierStep(masks, steps))
+
+    def _correlated_steps(
+        self, stops: list[float], masks: list[BarrierMask]
+    ) -> Iterator[list[DifferentiableStep]]:
+        """Equal steps through each piece, with the coefficients of their middles. Exponentials damp
+        a fresh kink, so they need no grading."""
+        problem, level, regimes = self._problem, self._level, self._coefficients.regimes
+        for start, end in reversed(list(pairwise(stops))):
+            count = 1
+            if self._method.takes_time_steps:
+                share = (end - start) / self._schedule.maturity
+                count = math.ceil((level.steps or first_steps(problem)) * share * (1 - SAME_TIME))
+                count <<= 0 if level.steps else level.halvings
+            times = np.linspace(end, start, count + 1)
+            factors = np.exp(-np.diff(problem.log_discounts(times.tolist()))).tolist()
+            if regimes is None:
+                by_step = self._correlated_flows((times[1:] + times[:-1]) / 2, masks)
+            else:
+                middle = (start + end) / 2
+                key = regimes[bisect_right(self._coefficients.knots, middle) - 1], id(masks)
+                if key not in self._flows:
+                    self._flows = {key: next(self._correlated_flows(np.array([middle]), masks))}
+                by_step = repeat(self._flows[key])
+            for time, factor, flows in zip(times[1:].tolist(), factors, by_step, strict=False):
+                yield [ExponentialStep(flow, time, (end - start) / count, factor) for flow in flows]
+
+    def _correlated_flows(self, times: Array, masks: list[BarrierMask]) -> Iterator[list[GridFlow]]:
+        """One for each mask, at each time. At a barrier the mixed terms commute with nothing, so
+        its states take the whole generator."""
+        coefficients, grid = self._coefficients, self._grid
+
+        def behind(mask: BarrierMask, time: float) -> GridFlow:
+            rows = coefficients.on(grid, self._generator, np.array([time]))[0]
+            return self._whole_flows(self._parts(grid, rows, mask, 0.0))[0]
+
+        # An end that is no cut-off counts from today's state, at which such coordinates are zero.
+        centres = [[x or 0.0 for x in axis.stretch_from] for axis in self._problem.layout.axes]
+        along = coefficients.along_axes(grid, times, apart=True)
+        for time, correlation, *rows in zip(
+            times, coefficients.correlations(times), *along, strict=True
+        ):
+            free = CorrelatedFlow(grid.lines, rows, correlation, centres)
+            yield [free if mask.beyond is None else behind(mask, time) for mask in masks]
 
     def _exponential_steps(
         self, stops: list[float], masks: list[BarrierMask]
@@ -145,10 +192,9 @@ class PeriodStepper:
             if len(self._flows) >= _KEPT_FLOWS + len(self._schedule.barriers):
                 del self._flows[next(iter(self._flows))]
             if self._method.separates:
-                axes = zip(
-                    grid.whole.lines, self._coefficients.along_axes(grid.whole, time), strict=True
-                )
-                by_axis = [self._parts(Grid([line]), rows, mask, rate) for line, rows in axes]
+                along = self._coefficients.along_axes(grid.whole, np.array([time]))
+                axes = zip(grid.whole.lines, along, strict=True)
+                by_axis = [self._parts(Grid([line]), rows[0], mask, rate) for line, rows in axes]
                 *others, last = zip(*by_axis, strict=True)
                 rates = self._intensities(np.array([time]), mask)
                 jumps = None if rates is None else rates.T * self.jump_matrix(time)

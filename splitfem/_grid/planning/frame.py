@@ -4,6 +4,7 @@ The three are found together, since each needs the one before. A frame that foll
 removes the advection, and so needs far fewer cells. But barriers, jumps of a coefficient and
 exercise boundaries are fixed in the model's variables, and would pass through a moving mesh. So
 they *pin* their variable. So does a barrier that is watched on dates, unless the drift is strong.
+Levels of several variables, as in a note on the worst of them, also rule out a rotation.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 from splitfem._core.errors import InputError
 from splitfem._core.problem.dynamics import Dynamics, spots_of
 from splitfem._core.problem.schedule import Schedule
+from splitfem._grid.planning.aligned import DatedLevels, dated_levels, has_aligned_rules
 from splitfem._grid.planning.barriers import in_variables
 from splitfem._grid.planning.coordinates import choose_transform
 from splitfem._grid.planning.features import Features, features, normals
@@ -38,6 +40,7 @@ class Frame:
         survey, schedule: The model's and the contract's, with any hitting windows added.
         is_gaussian: Whether the axes are rotated to make Gaussian factors independent.
         first: The variable that must be the first axis, if any must.
+        levels: Those of the dates' rules, if the axes are aligned with them.
     """
 
     transform: Transform
@@ -48,6 +51,7 @@ class Frame:
     is_gaussian: bool
     first: int | None
     frozen_windows: Sequence[Window] = ()
+    levels: DatedLevels | None = None
 
     @property
     def dimension(self) -> int:
@@ -76,8 +80,12 @@ class _Restrictions(NamedTuple):
     discontinuous: bool
 
 
-def choose_frame(dynamics: Dynamics, schedule: Schedule, survey: Survey, tail: float) -> Frame:
+def choose_frame(
+    dynamics: Dynamics, schedule: Schedule, survey: Survey, tail: float, *, may_align: bool
+) -> Frame:
     restrictions = _restrictions(dynamics, schedule, survey)
+    if may_align and (aligned := _aligned_frame(dynamics, schedule, survey, restrictions, tail)):
+        return aligned
     frame = _first_frame(dynamics, schedule, survey, restrictions, tail)
     if watched := _moving_past_discontinuities(frame):
         pinning = restrictions._replace(pinned=restrictions.pinned | watched)
@@ -129,6 +137,23 @@ def _first_frame(
         widen_by_jumps(laws[first], dynamics.jumps, transform.maps[first], maturity, tail)
     seen = features(transform, dynamics, schedule, laws)
     return Frame(transform, laws, seen, survey, schedule, linear is not None, first)
+
+
+def _aligned_frame(
+    dynamics: Dynamics, schedule: Schedule, survey: Survey, restrictions: _Restrictions, tail: float
+) -> Frame | None:
+    """A frame at rest in the model's own variables, if the dates' rules have levels in several.
+
+    Rotated axes would cross those obliquely, and cutting the cells on every date costs far more
+    than the mixed derivatives that the rotation removes.
+    """
+    if not has_aligned_rules(dynamics, schedule, survey.inside):
+        return None
+    at_rest = restrictions._replace(pinned=set(range(len(dynamics.state))), may_rotate=False)
+    frame = _ordered(_first_frame(dynamics, schedule, survey, at_rest, tail))
+    if any(law.path_length > LONG_PATH * law.deviation for law in frame.marginals):
+        return None
+    return replace(frame, levels=dated_levels(dynamics, schedule, frame.transform, frame.marginals))
 
 
 def _moving_past_discontinuities(frame: Frame) -> set[int]:

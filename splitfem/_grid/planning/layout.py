@@ -6,8 +6,8 @@ functions:
 1. `survey.py` finds where each variable ends, and where the coefficients jump.
 2. `barriers.py` restates the barriers in the model's variables.
 3. `frame.py` chooses the coordinates, with `coordinates.py` and `gaussian.py` for the maps,
-   `truncation.py` for how far each travels, `features.py` for the contract's kinks, and
-   `hitting.py` for strong drifts.
+   `truncation.py` for how far each travels, `features.py` for the contract's kinks,
+   `hitting.py` for strong drifts, and `aligned.py` for levels of several variables.
 4. `mesher.py` turns all that into the cut-offs, the cell sizes and the degree of each axis.
 
 The result stays fixed while parameters are bumped, so that prices depend on them smoothly.
@@ -24,6 +24,7 @@ from splitfem._core.arrays import Array
 from splitfem._core.problem.dynamics import Dynamics, hints_of, spots_of
 from splitfem._core.problem.market import Market
 from splitfem._core.problem.schedule import Barrier, Ramp, Schedule
+from splitfem._grid.planning.aligned import unexplained_shares, with_levels
 from splitfem._grid.planning.axis import Axis
 from splitfem._grid.planning.barriers import Wall, ends_the_contract, in_variables
 from splitfem._grid.planning.bounds import NO_SHIFT
@@ -53,10 +54,12 @@ class Layout:
         frozen_windows: When a frame that follows a strong drift stands still; see `hitting.py`.
         floating: The variables whose mesh ends on a bound that parameters may move, each with the
             side and the value of that bound.
-        level_sets: The most level-set functions of any rule, which a projection keeps at every
-            node.
+        level_sets: The most level-set functions that a projection keeps at every node. Aligned
+            ones take no room.
         singular: Whether the order is limited: by kinks of the payoff that may meet each other or a
-            bound, or by a diffusion that vanishes inside the mesh.
+            bound, or by a diffusion that vanishes inside the mesh. Aligned axes keep the order
+            where kinks meet, but not where barriers do.
+        aligned: Whether the kinks of the dates' rules lie across single axes; see `aligned.py`.
     """
 
     transform: Transform
@@ -73,26 +76,30 @@ class Layout:
     floating: Mapping[int, tuple[int, float]]
     level_sets: int
     singular: bool
+    aligned: bool
 
 
-def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float) -> Layout:
+def lay_out(
+    dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float, *, may_align: bool = False
+) -> Layout:
     """
     Args:
         accuracy: The error wanted, relative to the contract's size.
         tail: The probability with which paths may reach a cut-off.
+        may_align: Whether the axes may be aligned with the levels of the dates' rules.
     """
     fixed = _fixed_variables(dynamics, schedule)
     found = survey(dynamics, schedule.maturity, accuracy, fixed)
     if stops := _exercise_stops(dynamics, schedule, accuracy):
         found = found._replace(times=sorted({*found.times, *stops}))
-    frame = choose_frame(dynamics, schedule, found, tail)
+    frame = choose_frame(dynamics, schedule, found, tail, may_align=may_align)
     walls = _walls(dynamics, frame)
     corner = _corner(dynamics, frame)
     needs = [_constraints(dynamics, frame, walls, corner, axis) for axis in range(frame.dimension)]
-    axes = [
-        make_axis(number, frame, own, accuracy=accuracy, tail=tail)
-        for number, own in enumerate(needs)
-    ]
+    axes = [_axis(dynamics, number, frame, own, accuracy, tail) for number, own in enumerate(needs)]
+    kinks_meet = corner is not None or (
+        frame.dimension > 1 and frame.features.payoff_level_sets > 1
+    )
     return Layout(
         transform=frame.transform,
         axes=axes,
@@ -106,10 +113,32 @@ def lay_out(dynamics: Dynamics, schedule: Schedule, accuracy: float, tail: float
         barriers=frame.schedule.barriers,
         frozen_windows=frame.frozen_windows,
         floating=_floating_bounds(dynamics, frame, axes, fixed),
-        level_sets=frame.features.most_level_sets,
+        level_sets=frame.features.most_level_sets
+        if frame.levels is None
+        else frame.features.payoff_level_sets,
         singular=found.degenerate
-        or corner is not None
-        or (frame.dimension > 1 and frame.features.payoff_level_sets > 1),
+        or (kinks_meet and (frame.levels is None or bool(schedule.barriers))),
+        aligned=frame.levels is not None,
+    )
+
+
+def _axis(
+    dynamics: Dynamics,
+    number: int,
+    frame: Frame,
+    needs: AxisConstraints,
+    accuracy: float,
+    tail: float,
+) -> Axis:
+    if frame.levels is None or not frame.levels[number]:
+        return make_axis(number, frame, needs, accuracy=accuracy, tail=tail)
+    # The mesher would allow for the dates' kinks anywhere, but here their places are known.
+    undated = replace(frame, features=replace(frame.features, gap=None))
+    axis = make_axis(number, undated, needs, accuracy=accuracy, tail=tail)
+    shares = unexplained_shares(dynamics, frame.schedule, frame.survey.inside)
+    unexplained = float(shares[frame.transform.order[number]])
+    return with_levels(
+        axis, frame.levels[number], frame.marginals[number], unexplained, accuracy, frame.dimension
     )
 
 
@@ -186,7 +215,7 @@ def _walls(dynamics: Dynamics, frame: Frame) -> list[list[Wall]]:
 
 def _corner(dynamics: Dynamics, frame: Frame) -> Array | None:
     """Where the payoff's kinks meet each other, or a bound that the first axis gets close to."""
-    if frame.dimension == 1 or not frame.features.payoff_level_sets:
+    if frame.dimension == 1 or not frame.features.payoff_level_sets or frame.levels is not None:
         return None
     bound = frame.natural_ends(0)[0] if frame.marginals[0].touches[0] else None
     return meeting_point(

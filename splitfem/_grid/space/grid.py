@@ -93,6 +93,14 @@ def along_axis(shape: Sequence[int], axis: int, matrix: Array, values: Array) ->
     return (matrix @ values.reshape(-1, size, inner)).reshape(*values.shape[:-1], -1)
 
 
+def kronecker_product(matrices: Sequence[Array], values: Array) -> Array:
+    """The Kronecker product of the matrices times values[..., node]."""
+    shape = [matrix.shape[1] for matrix in matrices]
+    for axis, matrix in enumerate(matrices):
+        values, shape[axis] = along_axis(shape, axis, matrix, values), len(matrix)
+    return values
+
+
 def cell_nodes(shape: Sequence[tuple[int, int]]) -> Array:
     """The numbers of the nodes as [cell, node], from the cells and the degree of each axis."""
     nodes = np.zeros((1, 1), dtype=np.intc)

@@ -14,7 +14,8 @@ from scipy.linalg import expm
 
 from splitfem._core.arrays import Array
 from splitfem._core.recent import RecentlyUsed
-from splitfem._grid.space.grid import Grid, along_axis
+from splitfem._grid.kernels.compiled import Line
+from splitfem._grid.space.grid import Grid, kronecker_product
 
 # The factors of so many distinct times are kept. Monthly dates have four or five.
 _KEPT_TIMES = 50
@@ -50,20 +51,15 @@ class KroneckerFlow:
         return values
 
 
-def kronecker_product(matrices: Sequence[Array], values: Array) -> Array:
-    """The Kronecker product of the matrices times values[..., node]."""
-    shape = [matrix.shape[1] for matrix in matrices]
-    for axis, matrix in enumerate(matrices):
-        values, shape[axis] = along_axis(shape, axis, matrix, values), len(matrix)
-    return values
+def axis_generator(line: Line, rows: Array) -> Array:
+    """A dense matrix, from the discount, the drift and the diffusion along one axis."""
+    (discount, drift, diffusion), (first, second) = rows, line.matrices()
+    return drift[:, None] * first + diffusion[:, None] * second - np.diag(discount)
 
 
 def separable_flow(grid: Grid, rows: Sequence[Array], jumps: Array | None = None) -> KroneckerFlow:
     """`rows` has the coefficients of each axis alone, and `jumps` a dense term along the first."""
-    generators = []
-    for line, (discount, drift, diffusion) in zip(grid.whole.lines, rows, strict=True):
-        first, second = line.matrices()
-        generators.append(drift[:, None] * first + diffusion[:, None] * second - np.diag(discount))
+    generators = [axis_generator(*each) for each in zip(grid.whole.lines, rows, strict=True)]
     if jumps is not None:
         generators[0] += jumps
     return KroneckerFlow(lambda time: [expm(time * each) for each in generators], grid.along)

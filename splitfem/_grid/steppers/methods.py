@@ -1,4 +1,4 @@
-"""The four methods that get from one date to the next: what each can do, and what it costs.
+"""The methods that get from one date to the next: what each can do, and what it costs.
 
 Costs are rough, and good to a factor of about two. They serve to choose a method, and to refuse a
 level that would pass a limit.
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from splitfem._grid.space.rows import DISCOUNT
 from splitfem._grid.steppers.chebyshev import ChebyshevFlow
+from splitfem._grid.steppers.correlated import KEPT_STEPS
 from splitfem._grid.steppers.flow import FlowProblem, GridFlow
 from splitfem._grid.steppers.kronecker import separable_flow
 from splitfem._grid.steppers.krylov import KrylovFlow
@@ -40,6 +41,7 @@ class Method:
         name: The value of `flows` that asks for it.
         takes_time_steps: Whether it has an error in time, which halving the steps must remove. Only
             such a method can follow obstacles, income and coefficients that keep changing.
+        first_halvings: How often those steps are halved before meshes are compared.
         iterates: Whether its exponentials stop at a tolerance.
         separates: Whether it needs a generator that is a sum over the axes.
         runs_on_subdomains: Whether ranks can share it by domain decomposition.
@@ -48,6 +50,7 @@ class Method:
 
     name: str
     takes_time_steps = iterates = separates = runs_on_subdomains = factorises = False
+    first_halvings = 1
 
     def work(self, shape: GridShape) -> float:
         """Proportional to the time of one step, among grids of one dimension."""
@@ -106,6 +109,29 @@ class Kronecker(Method):
     separates = runs_on_subdomains = True
 
 
+class Correlated(Method):
+    """Kronecker products too, for factors that separate but for their correlation."""
+
+    name = Kronecker.name
+    first_halvings = 0  # However long, its steps damp all that a finer mesh adds.
+
+    def __init__(self, *, takes_time_steps: bool) -> None:
+        self.takes_time_steps = takes_time_steps
+
+    def work(self, shape: GridShape) -> float:
+        """A dense matrix along each axis."""
+        return count_nodes(shape) * sum([count_nodes([axis]) for axis in shape])
+
+    def storage(self, shape: GridShape, *, petsc: bool = False) -> float:
+        """The factors and the matrices of the steps that it keeps, and any for barriers."""
+        step = count_nodes(shape) / 2 + sum([2 * count_nodes([axis]) ** 2 for axis in shape])
+        return KEPT_STEPS * step + (KRYLOV.storage(shape) if len(shape) < 3 else 0.0)
+
+    def flows(self, parts: Sequence[FlowProblem]) -> list[GridFlow]:
+        """For the states behind a barrier."""
+        return (KRYLOV if parts[0].grid.dimension < 3 else CHEBYSHEV).flows(parts)
+
+
 class Chebyshev(Method):
     name = "products"
     iterates = True
@@ -125,4 +151,5 @@ class Chebyshev(Method):
 
 
 ADI, KRYLOV, KRONECKER, CHEBYSHEV = Adi(), ShiftInvertKrylov(), Kronecker(), Chebyshev()
+CORRELATED, CORRELATED_STEPS = Correlated(takes_time_steps=False), Correlated(takes_time_steps=True)
 METHODS = {method.name: method for method in (ADI, KRYLOV, KRONECKER, CHEBYSHEV)}

@@ -190,7 +190,7 @@ class Sweep:
             return
         if self._one_sum_for_all_times and not (self._rebated or self._jumping):
             stops = stops[[0, -1]]
-        if not self._piecewise_constant:
+        if not (self._piecewise_constant or self._plan.method.takes_time_steps):
             raise SolverError("a small change of a parameter makes it depend on the time")
         ends = (kept.later, kept.earlier / step.factor), (arriving * step.factor, leaving)
         beyond = None if mask is None else mask.beyond
@@ -206,8 +206,11 @@ class Sweep:
     def _points(self, mask: BarrierMask | None) -> int:
         """Gauss points in time: one for up to four digits, and one more for each further digit.
 
-        They rise with every refinement, so that the levels' differences show their error.
+        They rise with every refinement, so that the levels' differences show their error. Time
+        steps have an error of order two anyway, and take the midpoint.
         """
+        if self._plan.method.takes_time_steps:
+            return 1
         least = max(math.ceil(-math.log10(self._plan.accuracy) - 3), 1)
         least += _FOR_A_BARRIER * (mask is not None and mask.beyond is not None)
         return min(least + sum(self._level.refinements), _MOST_POINTS)

@@ -1,6 +1,6 @@
 """Dimension-adaptive refinement: choose level after level until the tolerance is met.
 
-1. Refine each axis once, and solve with three sizes of time step if there are any steps. Under
+1. Refine each axis once, and solve with two or three sizes of time step if there are any. Under
    American exercise the first axis is halved together with the steps. With two axes, a first
    level that finds the exercise boundary beside today's state gives way to a mesh focused there.
 2. Estimate the error as a sum of parts; see `estimate.py`.
@@ -145,7 +145,7 @@ class Refinement:
         )
         reduced = plan is not None and stepped and plan.coefficients.mixed_term_explodes()
         cautious = cheap or reduced or (plan is not None and plan.layout.singular)
-        level = level._replace(halvings=int(stepped))
+        level = level._replace(halvings=plan.method.first_halvings if plan and stepped else 0)
         refinements: list[list[tuple[Level, Level]]] = [[] for _ in level.refinements]
 
         def refined(axis: int) -> Level:

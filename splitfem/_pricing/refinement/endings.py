@@ -95,7 +95,9 @@ class _Survival(Task):
         start = np.array(plan.transform.coordinates(0.0, self.today))[:, 0]
         mass, ones, left = grid.functional(start)[None], np.ones((1, grid.size)), list[float]()
         after_step = hooks(grid)["after_step"]
-        for done, step in enumerate(reversed(list(plan.steps(grid, level))), start=1):
+        steps = list(plan.steps(grid, level))
+        for done in range(1, len(steps) + 1):
+            step = steps.pop()  # It is then freed, with any matrices that it has made.
             mass = step.adjoint(mass, ones)
             if isinstance(step, Projection) and step.time >= self._times[len(left)]:
                 left.append(mass.sum())

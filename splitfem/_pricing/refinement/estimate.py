@@ -198,6 +198,8 @@ def extrapolated(halved: Sequence[Measurement], free_boundary: bool) -> tuple[Me
         return halved[0], np.zeros(halved[0].values.shape)
     safety = _CAUTIOUS if free_boundary else _SMOOTH
     once = [fine.extrapolated(coarse, 2) for coarse, fine in pairwise(halved)]
+    if len(once) == 1:  # Nothing confirms the order yet, and at order one this much is left.
+        return once[0], _size(halved[1] - halved[0], safety)
     differences = [_size(fine - coarse, safety) for coarse, fine in pairwise(once)][-2:]
     if free_boundary:
         irregular = _IRREGULAR * np.abs((once[-1] - halved[-1]).values)

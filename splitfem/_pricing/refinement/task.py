@@ -21,12 +21,12 @@ from splitfem._core.time.march import march
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._finance.models.model import equivalent_sde
 from splitfem._grid.level import Level
-from splitfem._grid.marching.choice import first_steps
+from splitfem._grid.marching.choice import first_steps, stepping_method
 from splitfem._grid.marching.dates import exercised, rights_at
 from splitfem._grid.plan import Plan
 from splitfem._grid.space.grid import Grid, along_axis
 from splitfem._grid.steppers.flow import FlowMaker
-from splitfem._grid.steppers.methods import ADI, KRONECKER, KRYLOV, METHODS
+from splitfem._grid.steppers.methods import KRONECKER, KRYLOV, METHODS
 from splitfem._pricing.greeks.quantities import Quantity, from_solution, quantities
 from splitfem._pricing.refinement.cost import SolveCost
 from splitfem._pricing.refinement.measurement import PRICE, Measure, Measurement
@@ -115,7 +115,7 @@ class Task:
         """Take time steps even where exponentials would do."""
         self._stepped = True
         for plan in self._plans.values():
-            plan.method = ADI
+            plan.method = stepping_method(plan.method)
 
     def rough(self) -> Array:
         """The values [quantity, point] of the cheapest levels, without an estimate."""

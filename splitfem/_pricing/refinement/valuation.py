@@ -96,20 +96,24 @@ class Valuation:
     def beside(self, states: Array) -> Array:
         """The values at the next coarse edges along the first axis, as [side, state, point].
 
-        Two levels may agree at one point by chance, but hardly at these as well.
+        Two levels may agree at one point by chance, but hardly at these as well. Aligned axes all
+        cross kinks, so the points then move along each.
         """
         if self._plan is None or not isinstance(self._values, np.ndarray):
             return np.zeros((2, self._schedule.states, states.shape[1]))
         assert self._grid is not None
-        centre, line = self.centre(states), self._plan.layout.axes[0].line(0)
-        away = max(round(self._plan.layout.axes[0].fineness * _NEIGHBOURHOOD), 1)
-        slack = 1e-9 * (line.edges[-1] - line.edges[0])
-        places = line.edges.searchsorted(centre[0] + np.array([[-slack], [slack]])) + np.array(
-            [[-away], [away - 1]]
-        )
-        inner = (places > 0) & (places < line.cells)
+        layout, centre = self._plan.layout, self.centre(states)
         points = np.concatenate([centre, centre], axis=1)
-        points[0] = np.where(inner, line.edges.take(places, mode="clip"), centre[0]).ravel()
+        for number, axis in enumerate(layout.axes if layout.aligned else layout.axes[:1]):
+            line, away = axis.line(0), max(round(axis.fineness * _NEIGHBOURHOOD), 1)
+            slack = 1e-9 * (line.edges[-1] - line.edges[0])
+            places = line.edges.searchsorted(centre[number] + np.array([[-slack], [slack]]))
+            places += np.array([[-away], [away - 1]])
+            inner, edges = (
+                (places > 0) & (places < line.cells),
+                line.edges.take(places, mode="clip"),
+            )
+            points[number] = np.where(inner, edges, centre[number]).ravel()
         values = self._grid.evaluate(self._values, points)
         return values.reshape(len(values), 2, -1).swapaxes(0, 1) * self._view.embed(0.0, states)[1]
 

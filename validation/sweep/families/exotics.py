@@ -1,13 +1,12 @@
 """Families of the sweep: barriers on dates, Asians, autocallables and bonds with rights."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from validation.recipes import Keys, Recipe
-from validation.references import averages, exotics, simulation
+from validation.references import averages, exotics, worst_of
 from validation.sweep.draws import Case, Draw, Family, exactly
 
 
@@ -98,22 +97,52 @@ def _autocallable(models: Models, draw: Draw) -> Case:
     return _case(model, keys, Recipe("Autocallable", **terms), 100.0, exotics.autocallable)
 
 
-def _worst_of(counts: tuple[int, ...], draw: Draw) -> Case:
-    assets, terms = draw.pick(*counts), _note(draw, (2, 4, 6))
-    loadings = np.array([draw.between(0.4, 0.9) for _ in range(assets)])
-    keys = {
+def _several_assets(draw: Draw, assets: int, closest: float) -> Keys:
+    """One factor explains up to the share `closest` of each deviation, at times with a minus."""
+    loadings = np.array(
+        [draw.between(0.3, closest) * draw.pick(1, 1, 1, -1) for _ in range(assets)]
+    )
+    return {
         "spot": [draw.scale(10, 500) for _ in range(assets)],
         "vol": [draw.scale(0.15, 0.45) for _ in range(assets)],
         "correlation": np.where(np.eye(assets), 1, np.outer(loadings, loadings)).tolist(),
         **draw.carry(),
     }
-    terms["initial"] = [spot * draw.pick(1, draw.between(0.85, 1.2)) for spot in keys["spot"]]
-    note = Recipe("Autocallable", **terms)
+
+
+def _worst_of_note(draw: Draw, keys: Keys, counts: tuple[int, ...]) -> Keys:
+    """The references need a first period that is not far shorter than the others."""
+    count = draw.pick(*counts)
+    period = 1 / 12 if count > 20 else draw.pick(0.25, 0.5) if count < 12 else 0.25
+    observations = period * (np.arange(count) + draw.pick(1.0, draw.between(0.6, 1)))
+    terms = _note(draw, (count,)) | {"maturity": observations[-1], "observations": observations}
+    return terms | {
+        "coupon": period * draw.between(0.03, 0.15),
+        "coupon_level": draw.between(0.55, 0.75),
+        "initial": [spot * draw.pick(1, draw.between(0.85, 1.2)) for spot in keys["spot"]],
+    }
+
+
+def _worst_of(assets: int, counts: tuple[int, ...], closest: float, draw: Draw) -> Case:
+    """Lognormal assets, or in a third of the draws a local volatility with a known law."""
+    keys = _several_assets(draw, assets, closest)
+    note = Recipe("Autocallable", **_worst_of_note(draw, keys, counts))
+    model, motion = Recipe("BlackScholes", **keys), worst_of.lognormal_motion
+    if draw.pick(False, False, True):
+        keys["vol"] = [vol / 1.5 for vol in keys["vol"]]
+        model = Recipe("LocalVol", **keys | {"vol": worst_of.mixture_formulas(**keys)})
+        motion = worst_of.mixture_motion
 
     def reference(accuracy: float) -> object:
-        return simulation.worst_of(keys, 2**14 if accuracy > 2e-2 else 2**17, **note.keys)
+        return worst_of.autocallable(keys, **note.keys, accuracy=accuracy, motion=motion)
 
-    return Case(Recipe("BlackScholes", **keys), note, 100.0, reference)
+    return Case(model, note, 100.0, reference)
+
+
+def _worst_of_knocked_in(draw: Draw) -> Case:
+    keys = _several_assets(draw, 2, 0.95)
+    terms = _worst_of_note(draw, keys, (4, 12, 24)) | {"knock_in": "continuous"}
+    return Case(Recipe("BlackScholes", **keys), Recipe("Autocallable", **terms), 100.0)
 
 
 def _asian_terms(draw: Draw, vol: float) -> Keys:
@@ -185,7 +214,7 @@ def _bond(draw: Draw) -> Case:
     return Case(Recipe(name, **keys), Recipe("Bond", **terms), 100.0, reference)
 
 
-_EXACT, _DIFFERENCES = "recursive quadrature", "finite differences"
+_EXACT, _DIFFERENCES, _SERIES = "recursive quadrature", "finite differences", "Fourier series"
 _BOTH = f"{_EXACT}, {_DIFFERENCES}"
 FAMILIES = [
     Family(f"exotic-{name}", title, case, digits, draws, reference)
@@ -233,18 +262,34 @@ FAMILIES = [
         ),
         ("note-heston", "autocallables, Heston", partial(_autocallable, _heston), (3, 5), 6, None),
         (
-            "note-worst",
-            "autocallables, worst of two or three",
-            partial(_worst_of, (2, 2, 3)),
-            (3, 3),
-            10,
-            "Sobol Monte Carlo",
+            "note-worst-2",
+            "autocallables, worst of two",
+            partial(_worst_of, 2, (2, 6, 12, 36, 60), 0.99),
+            (3, 6),
+            40,
+            _SERIES,
         ),
         (
-            "note-worst-fine",
-            "autocallables, worst of two",
-            lambda draw: replace(_worst_of((2,), draw), reference=None),
-            (4, 6),
+            "note-worst-3",
+            "autocallables, worst of three",
+            partial(_worst_of, 3, (4, 6, 12, 20, 36), 0.9),
+            (4, 4),
+            20,
+            _SERIES,
+        ),
+        (
+            "note-worst-4",
+            "autocallables, worst of four",
+            partial(_worst_of, 4, (2, 4, 6), 0.8),
+            (3, 4),
+            6,
+            _SERIES,
+        ),
+        (
+            "note-worst-watched",
+            "autocallables, worst of two, continuous knock-in",
+            _worst_of_knocked_in,
+            (3, 4),
             10,
             None,
         ),

@@ -8,6 +8,8 @@ cdef struct Root:
 cdef enum:
     # Regula falsi on a polynomial between neighbouring nodes settles well within this.
     ROOT_ITERATIONS = 40
+    # So many grid lines fit in the fastest cache together.
+    OUTER_BLOCK = 32
 
 # Sign changes below this share of a level-set function's largest value on the grid line are
 # rounding.
@@ -154,6 +156,49 @@ def cut_cells(Line line, int grid_lines, const int[:, ::1] places, const double[
                 point += 1
             left = right
     return indices_array[0], positions_array, indices_array[1], weights_array, keep_array
+
+
+def banded_product(const double[:, :] matrix, const double[:, :, ::1] values):
+    """A matrix times values[outer, node, inner] along their nodes. The zeros at both ends of each
+    row cost nothing, and most rows of an axis's quadrature have a single entry."""
+    cdef Py_ssize_t rows = matrix.shape[0], inner = values.shape[2], block, outer, row, j, k
+    cdef Py_ssize_t[::1] low = np.zeros(rows, np.intp), high = np.full(rows, matrix.shape[1], np.intp)
+    cdef const double* u
+    cdef double* out
+    cdef double weight
+    if matrix.shape[1] != values.shape[1]:
+        raise ValueError("the matrix does not fit the values")
+    result = np.empty((values.shape[0], rows, inner))
+    cdef double[:, :, ::1] found = result
+    with nogil:
+        for row in range(rows):
+            while low[row] + 1 < high[row] and matrix[row, low[row]] == 0:
+                low[row] += 1
+            while low[row] + 1 < high[row] and matrix[row, high[row] - 1] == 0:
+                high[row] -= 1
+        if inner == 1:  # The loop over a few outer places is then the one to put inside.
+            for block in range((values.shape[0] + OUTER_BLOCK - 1) // OUTER_BLOCK):
+                outer = block * OUTER_BLOCK
+                inner = min(<Py_ssize_t> OUTER_BLOCK, values.shape[0] - outer)
+                for row in range(rows):
+                    out, u, weight = &found[outer, row, 0], &values[outer, low[row], 0], matrix[row, low[row]]
+                    for k in range(inner):
+                        out[k * rows] = weight * u[k * values.shape[1]]
+                    for j in range(low[row] + 1, high[row]):
+                        u, weight = &values[outer, j, 0], matrix[row, j]
+                        for k in range(inner):
+                            out[k * rows] += weight * u[k * values.shape[1]]
+        else:
+            for outer in range(values.shape[0]):
+                for row in range(rows):
+                    out, u, weight = &found[outer, row, 0], &values[outer, low[row], 0], matrix[row, low[row]]
+                    for k in range(inner):
+                        out[k] = weight * u[k]
+                    for j in range(low[row] + 1, high[row]):
+                        u, weight = &values[outer, j, 0], matrix[row, j]
+                        for k in range(inner):
+                            out[k] += weight * u[k]
+    return result
 
 
 cdef inline double dot(const double* one, const double* other, int count) noexcept nogil:
