@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from splitfem._core.arrays import Array
+from splitfem._core.arrays import Array, Coordinates
 from splitfem._core.errors import InputError
 from splitfem._core.problem.dynamics import Dynamics
 from splitfem._core.problem.schedule import Ramp, Schedule
 from splitfem._core.time.march import AdjointStep, DifferentiableStep, march
 from splitfem._grid.level import Level
 from splitfem._grid.marching.choice import choose_method, stepping_method, suits_correlated_flows
+from splitfem._grid.marching.dates import Date
 from splitfem._grid.marching.periods import PeriodStepper
 from splitfem._grid.marching.problem import TransformedProblem
 from splitfem._grid.planning.axis import Axis
@@ -31,6 +32,7 @@ from splitfem._grid.planning.survey import SOME_TIME
 from splitfem._grid.planning.transform import Transform
 from splitfem._grid.space.grid import Grid
 from splitfem._grid.space.kinks import KinkFinder, Kinks
+from splitfem._grid.space.limited_projection import LimitedProjection
 from splitfem._grid.space.projection import Projection
 from splitfem._grid.space.tensor_projection import TensorProjection, tensor_payoff
 from splitfem._grid.steppers.flow import FlowMaker
@@ -111,12 +113,11 @@ class Plan(TransformedProblem):
 
     def payoff(self, grid: Grid) -> Array:
         """The projected payoff as [state, *axes]. Axes that it ignores have length 1."""
-        last, absorbing = self.dates[0], self.coefficients.absorbing
-        kinks, states = self._kinks(0), self.schedule.states
+        last, kinks, states = self.dates[0], self._kinks(0), self.schedule.states
         if kinks and not kinks.jumps:
             values = tensor_payoff(grid, states, last.change, kinks, self.accuracy)
         else:
-            update = Projection(grid, last.time, states, last.change, None, absorbing)
+            update = self._projection(grid, last, states, None)
             values = update.initial(singular=not isinstance(self.schedule.payoff, Ramp))
         if not math.isfinite(values.sum()):
             places = np.argwhere(~np.isfinite(values))[0][1:]
@@ -158,8 +159,7 @@ class Plan(TransformedProblem):
         date, states = self.dates[number], states or self.schedule.states
         if (kinks := self._kinks(number)) and kinks.aligned:
             return TensorProjection(grid, date.time, states, date.change, kinks.levels)
-        move = date.move if date.drops else None
-        return Projection(grid, date.time, states, date.change, move, self.coefficients.absorbing)
+        return self._projection(grid, date, states, date.move if date.drops else None)
 
     def period(self, number: int) -> tuple[float, float]:
         """The start and the end of the period that leads up to a date."""
@@ -190,6 +190,14 @@ class Plan(TransformedProblem):
         steps = list(self.steps(grid, level, states=len(adjoints)))
         toward_maturity = (AdjointStep(steps[k], later(k)) for k in reversed(range(len(steps))))
         return march(adjoints, toward_maturity, **hooks)
+
+    def _projection(
+        self, grid: Grid, date: Date, states: int, move: Callable[[Coordinates], Array] | None
+    ) -> Projection:
+        arguments = grid, date.time, states, date.change, move, self.coefficients.absorbing
+        if date.last_rights and grid.lines[0].degree == 1:
+            return LimitedProjection(date.exercised, *arguments)
+        return Projection(*arguments)
 
     def _kinks(self, number: int) -> Kinks | None:
         """Those of a date, found once for all levels, if a tensor quadrature may serve it."""

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.stats import lognorm
 from swept import assert_right
 
 import splitfem as sf
@@ -311,3 +312,32 @@ def test_an_american_put_under_heston_stays_cheap_beside_its_exercise_boundary(s
     coarse, fine = (heston_american.put(**keys, **terms, fineness=n) for n in (8, 16))
     assert result.converged
     assert result.price == pytest.approx(fine + (fine - coarse) / 3, abs=1e-3)
+
+
+def test_american_exercise_beyond_a_barrier_on_dates_converges_regularly():
+    """Without a yield the call is only exercised just before a look, so it is a double integral."""
+    strike, rebate, barrier, look, maturity, rate, vol = 60.6, 2.0, 69.5, 0.78, 2.2, 0.04, 0.4
+
+    def mean(function, spot, time, kinks):
+        law = lognorm(vol * time**0.5, scale=spot * np.exp((rate - vol**2 / 2) * time))
+        edges = np.log([law.ppf(1e-14), *kinks, law.isf(1e-14)]).clip(max=np.log(law.isf(1e-14)))
+        x, weights = np.polynomial.legendre.leggauss(80)
+        spots = np.exp(edges[:-1, None] + np.outer(np.diff(edges), x + 1) / 2)
+        terms = function(spots) * law.pdf(spots) * spots * weights
+        return np.exp(-rate * time) * np.diff(edges) @ terms.sum(axis=1) / 2
+
+    def knocked_out(spots):
+        return np.maximum(spots - strike, rebate)
+
+    @np.vectorize
+    def at_the_look(spot):
+        if spot <= barrier:
+            return knocked_out(spot)
+        return mean(knocked_out, spot, maturity - look, [strike + rebate])
+
+    exact = mean(at_the_look, 100.0, look, [strike + rebate, barrier])
+    terms = {"type": "call", "strike": strike, "maturity": maturity, "exercise": "american"}
+    call = sf.Option(**terms, lower_barrier=barrier, monitoring=[look, maturity], rebate=rebate)
+    for tolerance in np.geomspace(3e-3, 3e-5, 9):
+        result = sf.price(sf.BlackScholes(spot=100, vol=vol, rate=rate), call, tolerance=tolerance)
+        assert result.price == pytest.approx(exact, abs=tolerance / 4)

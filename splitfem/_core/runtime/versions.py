@@ -37,6 +37,6 @@ def source_digest() -> str:
     """Tells apart two checkouts with the same version number."""
     digest = hashlib.sha256(__version__.encode())
     package = Path(__file__).parents[2]
-    for file in sorted([*package.rglob("*.py"), *package.rglob("*.pxi")]):
+    for file in sorted(file for end in ("py", "pyx", "pxi") for file in package.rglob(f"*.{end}")):
         digest.update(file.read_bytes())
     return digest.hexdigest()

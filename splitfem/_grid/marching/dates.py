@@ -44,6 +44,16 @@ class Date:
     def changes_values(self) -> bool:
         return bool(self.rules or self.drops or self.closes_a_right)
 
+    @property
+    def last_rights(self) -> list[Exercise]:
+        """Those that may be exercised just before the values change."""
+        return rights_at(self.schedule, self.time - INSTANT) if self.changes_values else []
+
+    def exercised(self, y: Coordinates, values: Array) -> Array:
+        """The values after the `last_rights` alone."""
+        market = Market(self.dynamics, self.time - INSTANT, self.transform.state(self.time, y))
+        return exercised(self.last_rights, market, values)
+
     def change(self, y: Coordinates, later: Any, mark: Callable[[Any], Any]) -> Any:
         """The values just before the date, at the coordinates y. At maturity `later` is None."""
         time, schedule, dimension = self.time, self.schedule, y[0].ndim
@@ -66,7 +76,7 @@ class Date:
                     values = knocked(barrier, after, in_full(values))
         for rule in reversed(self.rules):
             values = rule(market, values if values is later else in_full(values))
-        if self.changes_values and (rights := rights_at(schedule, time - INSTANT)):
+        if rights := self.last_rights:
             before = Market(self.dynamics, time - INSTANT, partial(state_of, market), mark)
             values = exercised(rights, before, in_full(values))
         return values
