@@ -115,7 +115,8 @@ class Plan(TransformedProblem):
         """The projected payoff as [state, *axes]. Axes that it ignores have length 1."""
         last, kinks, states = self.dates[0], self._kinks(0), self.schedule.states
         if kinks and not kinks.jumps:
-            values = tensor_payoff(grid, states, last.change, kinks, self.accuracy)
+            coarsest = [axis.line(0).size for axis in self.layout.axes]
+            values = tensor_payoff(grid, states, last.change, kinks, self.accuracy, coarsest)
         else:
             update = self._projection(grid, last, states, None)
             values = update.initial(singular=not isinstance(self.schedule.payoff, Ramp))

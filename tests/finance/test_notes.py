@@ -1,8 +1,10 @@
 """Notes on the worst of several assets, against Fourier series of the paths' density."""
 
 import json
+import math
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -109,6 +111,23 @@ def test_a_contract_of_ones_own_gets_the_same_mesh():
     own, built_in = price(OwnNote(terms["observations"])), price(sf.Autocallable(**terms))
     assert_right(own, worst_of.autocallable(keys, **terms, accuracy=1e-5))
     assert own.discretisation["unknowns"] == built_in.discretisation["unknowns"]
+
+
+def test_a_payoff_that_grows_converges_beside_levels_on_both_assets():
+    """No path gets to the levels, so it is Margrabe's option."""
+
+    def knock_out(market, later):
+        return np.where(np.minimum(*market.spots) > 5, later, 0.0)
+
+    schedule = sf.Schedule(
+        maturity=3.0,
+        payoff=lambda market: np.maximum(market.spots[0] - market.spots[1], 0.0),
+        events=[(1.0, knock_out)],
+        size=100.0,
+    )
+    model = sf.BlackScholes(spot=[100, 100], vol=[0.4, 0.4], correlation=0.5, rate=0.03)
+    result = sf.price(model, SimpleNamespace(schedule=lambda _: schedule), tolerance=1e-5)
+    assert_right(result, 100 * math.erf(0.4 * math.sqrt(3 / 8)))
 
 
 def test_two_ranks_give_the_price_of_one(python):

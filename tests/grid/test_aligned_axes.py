@@ -78,7 +78,7 @@ def test_an_event_keeps_its_moments_with_levels_on_an_edge_and_inside_a_cell():
 def test_a_kink_along_the_diagonal_is_integrated_to_the_accuracy(accuracy):
     grid = Grid([Line(np.linspace(-1, 1, 9), 6)] * 2)
     kinks = kinks_of(lambda x, y, _: np.minimum(x, y))
-    moments = tensor_payoff(grid, 1, lambda z, *_: np.minimum(*z), kinks, accuracy)
+    moments = tensor_payoff(grid, 1, lambda z, *_: np.minimum(*z), kinks, accuracy, grid.shape)
     assert moments.ravel() @ grid.weights() / 4 == pytest.approx(-1 / 3, abs=accuracy)
 
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from splitfem._core.arrays import Array
+from splitfem._core.functions.tracing import untraced
 from splitfem._core.problem.dynamics import Dynamics, coefficients_at, spots_of
 from splitfem._core.problem.market import Market
 from splitfem._core.problem.schedule import Rule, Schedule
@@ -22,10 +23,13 @@ from splitfem._grid.planning.survey import SOME_TIME
 from splitfem._grid.planning.transform import Transform
 from splitfem._grid.planning.truncation import Marginal
 from splitfem._grid.space.kinks import KinkFinder
-from splitfem._grid.space.projection import Change
+from splitfem._grid.space.projection import Change, stacked
 
 # Factors whose correlation matrix has a smaller eigenvalue almost move as one.
 _LEAST_EIGENVALUE = 0.01
+# The most that the payoff and that a rule may pay, in the contract's size. A higher payoff has
+# steeper oblique kinks, whose quadrature in wide cells the error estimate does not cover.
+_MOST_PAYOFF, _MOST_PAID = 1.25, 3.0
 # The cell at a level, in deviations of the time between dates, and by which share of the distance
 # from it cells grow. Among random notes these gave the least error for a number of nodes.
 _CELL, _GROWTH = 1.5, 1.3
@@ -78,6 +82,30 @@ def has_aligned_rules(dynamics: Dynamics, schedule: Schedule, inside: Sequence[f
     return len(axes) > 1 and bool(
         np.linalg.eigvalsh(_correlation(dynamics, schedule, inside))[0] >= _LEAST_EIGENVALUE
     )
+
+
+def is_tame(
+    dynamics: Dynamics, schedule: Schedule, transform: Transform, marginals: Sequence[Marginal]
+) -> bool:
+    """Whether the payoff has no oblique jump, and what is paid stays bounded out to the cut-offs.
+
+    Away from the levels the cells are wide, and the errors there count by the size of the values.
+    """
+    ranges, maturity = [(law.lower, law.upper) for law in marginals], schedule.maturity
+
+    def payoff(y: Any, _: Any, mark: Callable[[Any], Any]) -> Any:
+        return schedule.payoff(Market(dynamics, maturity, transform.state(maturity, y), mark))
+
+    rules = [rule for time, rule in schedule.events if time == maturity]
+    last = [payoff, *(_change(dynamics, transform.state, maturity, rule) for rule in rules)]
+    finder = KinkFinder(ranges, schedule.states)
+    corners, nothing = np.ix_(*np.array(ranges)), np.zeros((schedule.states, *[2] * len(ranges)))
+    changes = [*last, *(change for _, change in _changes(dynamics, schedule, transform.state))]
+    paid = [
+        np.abs(stacked(each(corners, nothing, untraced), len(ranges))).max() for each in changes
+    ]
+    bounded = paid[0] <= _MOST_PAYOFF * schedule.size and max(paid) <= _MOST_PAID * schedule.size
+    return bounded and not any(finder.kinks(change).jumps for change in last)
 
 
 def dated_levels(
@@ -146,11 +174,14 @@ def _correlation(dynamics: Dynamics, schedule: Schedule, inside: Sequence[float]
 def _changes(
     dynamics: Dynamics, schedule: Schedule, state: Callable[[float, Any], Any]
 ) -> Iterator[tuple[float, Change]]:
-    """The rules between today and the maturity, in order, as functions of the coordinates."""
-
-    def change(time: float, rule: Rule) -> Change:
-        return lambda y, later, mark: rule(Market(dynamics, time, state(time, y), mark), later)
-
+    """The rules between today and the maturity, in order."""
     for time, rule in sorted(schedule.events, key=lambda event: event[0]):
         if 0 < time < schedule.maturity:
-            yield time, change(time, rule)
+            yield time, _change(dynamics, state, time, rule)
+
+
+def _change(
+    dynamics: Dynamics, state: Callable[[float, Any], Any], time: float, rule: Rule
+) -> Change:
+    """A rule as a function of the coordinates, which `state` takes to the model's variables."""
+    return lambda y, later, mark: rule(Market(dynamics, time, state(time, y), mark), later)

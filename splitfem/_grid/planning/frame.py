@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from splitfem._core.errors import InputError
 from splitfem._core.problem.dynamics import Dynamics, spots_of
 from splitfem._core.problem.schedule import Schedule
-from splitfem._grid.planning.aligned import DatedLevels, dated_levels, has_aligned_rules
+from splitfem._grid.planning.aligned import DatedLevels, dated_levels, has_aligned_rules, is_tame
 from splitfem._grid.planning.barriers import in_variables
 from splitfem._grid.planning.coordinates import choose_transform
 from splitfem._grid.planning.features import Features, features, normals
@@ -153,7 +153,8 @@ def _aligned_frame(
     frame = _ordered(_first_frame(dynamics, schedule, survey, at_rest, tail))
     if any(law.path_length > LONG_PATH * law.deviation for law in frame.marginals):
         return None
-    return replace(frame, levels=dated_levels(dynamics, schedule, frame.transform, frame.marginals))
+    seen = dynamics, schedule, frame.transform, frame.marginals
+    return replace(frame, levels=dated_levels(*seen)) if is_tame(*seen) else None
 
 
 def _moving_past_discontinuities(frame: Frame) -> set[int]:

@@ -100,6 +100,8 @@ def lay_out(
     kinks_meet = corner is not None or (
         frame.dimension > 1 and frame.features.payoff_level_sets > 1
     )
+    # With two axes a further level costs so little that caution is kept.
+    keeps_order = frame.levels is not None and not schedule.barriers and frame.dimension > 2
     return Layout(
         transform=frame.transform,
         axes=axes,
@@ -116,8 +118,7 @@ def lay_out(
         level_sets=frame.features.most_level_sets
         if frame.levels is None
         else frame.features.payoff_level_sets,
-        singular=found.degenerate
-        or (kinks_meet and (frame.levels is None or bool(schedule.barriers))),
+        singular=found.degenerate or (kinks_meet and not keeps_order),
         aligned=frame.levels is not None,
     )
 

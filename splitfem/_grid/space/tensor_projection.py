@@ -26,8 +26,10 @@ _ON_EDGE, _BESIDE = 1e-10, 1e-9
 # A payoff is evaluated at about so many points at once, which then stay in the cache.
 _BATCH = 30_000
 # Down to this accuracy, an oblique kink of a payoff needs no more points than there are nodes. Its
-# error then falls at least like the square of their spacing. So many in all take about a second.
-_PLAIN_ACCURACY, _MOST_POINTS = 1e-4, 2e7
+# error then falls at least like the square of their spacing.
+_PLAIN_ACCURACY = 1e-4
+# The first of these numbers of points costs next to nothing, and the second about a second.
+_LEAST_POINTS, _MOST_POINTS = 1e4, 2e7
 # Each axis has so many more points in a cell than the one before. A kink along the diagonal then
 # takes every place between them several times, which leaves a 60th of the bias that one more would.
 _MORE_POINTS = 3
@@ -82,17 +84,24 @@ class TensorProjection(Projection):
         return rules, list(np.ix_(*[rule.points for rule in rules])), there
 
 
-def tensor_payoff(grid: Grid, states: int, change: Change, kinks: Kinks, accuracy: float) -> Array:
+def tensor_payoff(
+    grid: Grid, states: int, change: Change, kinks: Kinks, accuracy: float, coarsest: Sequence[int]
+) -> Array:
     """The moments of a payoff as [state, *axes], by Gauss's rule in all cells.
 
     A payoff may also bend off the levels, as a minimum does where two assets are equal. The error
     of such a kink changes its sign with the kink's place among the points, so it mostly cancels
-    between grid lines. What is left changes with every level, so their differences show it.
+    between grid lines. The points of an axis grow like the square of its nodes, from the `coarsest`
+    shape on. So what is left falls with every level, and their differences show it.
     """
-    wanted = math.sqrt(_PLAIN_ACCURACY / accuracy) if kinks.bends else 1.0
-    density = max(min(wanted, (_MOST_POINTS / grid.size) ** (1 / grid.dimension)), 1.0)
+    root = 1 / grid.dimension
+    first_density = max((_LEAST_POINTS / math.prod(coarsest)) ** root, 1.0)
+    wanted = first_density * max(_PLAIN_ACCURACY / accuracy, 1.0) ** 0.5 * kinks.bends
+    densities = (wanted * np.divide(grid.shape, coarsest)).clip(
+        max=(_MOST_POINTS / grid.size) ** root
+    )
     first, *others = rules = [
-        _axis_rule(line, own, math.ceil(density * line.degree) + _MORE_POINTS * axis)
+        _axis_rule(line, own, round(max(densities[axis], 1.0) * line.degree) + _MORE_POINTS * axis)
         for axis, (line, own) in enumerate(zip(grid.lines, kinks.levels, strict=True))
     ]
     x, *y = np.ix_(*[rule.points for rule in rules])
