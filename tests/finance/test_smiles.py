@@ -150,7 +150,9 @@ def test_the_derivatives_by_all_quotes_are_those_of_fits_from_scratch():
     times, spots = np.array([[0.1], [0.4], [0.8]]), np.linspace(70, 130, 5)
     random = np.random.default_rng(4)
     weights, change = random.normal(size=(3, 5)), random.normal(0, [0, 0, 0.1 * BP], MILD.shape)
-    slopes = VolSurface(MILD, market).by_quotes(times, spots, weights)
+    surface = VolSurface(MILD, market)
+    by_logs = weights * surface.local_vol(times, spots)
+    slopes = surface.adjoint.exact(surface.by_shapes(times, spots, by_logs))
     above, below = (VolSurface(MILD + s * change, market).local_vol(times, spots) for s in (1, -1))
     moves = slopes * change[:, 2]
     expected = np.vdot(weights, above - below) / 2

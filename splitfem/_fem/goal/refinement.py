@@ -234,14 +234,14 @@ class _Refinement:
         # From the end of a slit the error falls like 1/degree², so it is that many differences.
         of_mesh = max(_SAFETY, numerics.degree / 2) * largest
         local = min(float(np.ptp(changes, axis=0).max()) / (largest or 1.0), _MOST_LOCAL)
-        if before is not None and before.numerics.steps is numerics.steps:
+        kept = before is not None and before.numerics.steps is numerics.steps
+        if before is not None and kept:
             change = np.abs(u(goal.points.T) - before.found.solution(goal.points.T)).max()
             of_mesh = max(of_mesh, float(change) / _MOST_GAIN)
         if before is not None and not self._is_smooth and remeshing.is_local(numerics.mesh):
             of_mesh = max(of_mesh, before.of_mesh / _MOST_ROUGH_GAIN)
         with _noting_warnings():
             x = x.reshape(-1, len(goal.points))
-            kept = before is not None and before.numerics.steps is numerics.steps
             if before is not None and kept and before.of_steps < _NEGLIGIBLE * goal.tolerance:
                 of_steps, order = max(before.of_steps, _imaginary(found, x)), before.order
             else:

@@ -114,11 +114,9 @@ class Objective:
         return price / np.maximum(vegas, price**2)
 
     def roughness(self, coefficients: Array) -> float:
-        return float(np.vdot(coefficients, self.roughening(coefficients)))
-
-    def roughening(self, coefficients: Array) -> Array:
-        """Σ⁻¹ c, which is half the roughness's gradient."""
-        return np.einsum("kij,jk->ik", self.precisions, coefficients)
+        """cᵀ Σ⁻¹ c."""
+        weighted = np.einsum("kij,jk->ik", self.precisions, coefficients)
+        return float(np.vdot(coefficients, weighted))
 
     def evaluate(self, coefficients: Array, lines: Sequence[Line], slopes: bool = False) -> Point:
         quotes = self.quotes

@@ -48,13 +48,8 @@ class VolSurface:
     def local_vol(self, time: ArrayLike, spot: ArrayLike) -> Array:
         return self._stacked(self.pieces(time), self.forward.log_moneyness(time, spot))
 
-    def by_quotes(self, time: ArrayLike, spot: ArrayLike, weights: ArrayLike) -> Array:
-        """The derivative of Σ weights · local_vol(time, spot) by each quoted volatility."""
-        by_logs = np.asarray(weights) * self.local_vol(time, spot)
-        return self.adjoint.exact(self.by_shapes(time, spot, by_logs))
-
     def by_shapes(self, time: ArrayLike, spot: ArrayLike, weights: ArrayLike) -> Array:
-        """That of Σ weights · log local_vol(time, spot), as [shape, parameter]."""
+        """The gradient of Σ weights · log local_vol(time, spot), as [shape, parameter]."""
         x = self.forward.log_moneyness(time, spot)
         return self._stacked.gradient(self.pieces(time), x, weights)
 

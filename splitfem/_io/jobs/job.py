@@ -52,7 +52,6 @@ def assemble_job(
     reading: Reading,
     *,
     books: Sequence[Path] = (),
-    curve: Path | None = None,
     files: Mapping[str, Mapping[str, Any]] | None = None,
     settings: Mapping[str, Any] | None = None,
     ranks: int = 1,
@@ -66,7 +65,7 @@ def assemble_job(
     `premiums` says that it takes the options' quotes for prices, and not for volatilities.
     """
     top = _top_level(path, reading)
-    files = {**(files or {}), **({"curve": {"file": curve}} if curve else {})}
+    files = files or {}
     model_record = _model_table(top["model"], f"{path}: model", reading) if "model" in top else None
     model = (
         _model(model_record, path.parent, files, stand_ins or {}, reading) if model_record else None

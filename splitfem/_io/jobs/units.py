@@ -91,9 +91,9 @@ def doubts(spec: Spec, percentages: Collection[str]) -> Iterator[tuple[str, str]
                 yield key, f'{rate:g} was read as {100 * rate:g}%; for {rate:g}%, write "{rate:g}%"'
 
 
-def _per_hundred(schedule: Sequence[Sequence[Any]] | None, face: float) -> Iterator[str]:
+def _per_hundred(schedule: Sequence[Sequence[Any]], face: float) -> Iterator[str]:
     """Bonds are redeemed near their face, and quoted per 100 of it."""
-    prices = [row[-1] for row in schedule or ()]
+    prices = [row[-1] for row in schedule]
     if prices and all(50 <= price <= 200 and not 0.5 <= price / face <= 2 for price in prices):
         price = prices[0]
         yield (

@@ -195,9 +195,7 @@ def _check(series: Series, source: CurveSource, key: str, reading: Reading) -> N
         return
     tables.require_increasing(series, reading)
     if series.records:
-        for doubt in filter(
-            None, (suspicions.time_doubt(series), _doubt(series, source, key, reading))
-        ):
+        for doubt in filter(None, (suspicions.time_doubt(series), _doubt(series, source, key))):
             reading.note(path, doubt)
 
 
@@ -222,7 +220,7 @@ def _refuse_by_cause(series: Series, reading: Reading) -> None:
         return
 
 
-def _doubt(series: Series, source: CurveSource, key: str, reading: Reading) -> str | None:
+def _doubt(series: Series, source: CurveSource, key: str) -> str | None:
     quotes, heading = series.value.key, series.heading(series.value)
     if quotes == "discount_factor":
         first = series.moments[0]
