@@ -1,6 +1,5 @@
 """What the commands for quotes, fits and risk share: their flags, their job and their output."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,8 +16,6 @@ from splitfem._io.jobs.job import Job
 from splitfem._io.results.output import require_output
 from splitfem._io.results.reports import ReportRows, as_json, write_rows
 from splitfem._io.tables.reading import printable
-
-NOT_CONVERGED = 3
 
 
 def parser(
@@ -73,12 +70,7 @@ def deliver(
                 as_csv = flat is not None and flags.output.suffix.lower() == ".csv"
                 write_rows(flags.output, flat or [] if as_csv else rows, **head)
     finally:
-        text, encoding = as_json(rows, **head) if flags.json else table, sys.stdout.encoding
-        runner.say(text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8"))
-
-
-def joined(*columns: Sequence[str]) -> str:
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+        runner.say_escaped(as_json(rows, **head) if flags.json else table)
 
 
 def status_of_rows(rows: Sequence[Mapping[str, Any]], *, explained: bool) -> int:
@@ -86,4 +78,4 @@ def status_of_rows(rows: Sequence[Mapping[str, Any]], *, explained: bool) -> int
     missed = [row for row in rows if not row["converged"]]
     for row in () if explained else missed:
         runner.note(printable(f"warning: {row['id']}: {row['message']}"))
-    return NOT_CONVERGED if missed else 0
+    return runner.NOT_CONVERGED if missed else 0

@@ -25,7 +25,7 @@ from splitfem._core.runtime.threads import default_to_one_thread
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 _SECONDS_BETWEEN_LINES = 5.0
 _PETSC_OPTION = re.compile(r"-splitfem_((?:drift|diffusion|unsplit)_\w+)")
@@ -49,6 +49,12 @@ def say(text: str) -> None:
     """Print a result, once."""
     if is_first_rank():
         print(text, flush=True)
+
+
+def say_escaped(text: str) -> None:
+    """The same for a text with users' names, whose letters the output's encoding may lack."""
+    encoding = sys.stdout.encoding or "utf-8"
+    say(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def note(text: str) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from splitfem._cli.books.table import aligned, padded, rounded
+from splitfem._cli.books.table import aligned, joined, padded, rounded
 from splitfem._core.problem.dynamics import Model
 from splitfem._finance.spec import plain
 from splitfem._io.tables.reading import printable
@@ -36,7 +36,7 @@ def table(
     cells = [padded(["by", *(f"{name} {places.get(name, '')}" for name in names)])]
     for heading, values, errors in flat:
         cells.append(aligned(heading, [rounded(values.get(n), errors.get(n)) for n in names]))
-    return "\n".join("  ".join(row).rstrip() for row in zip(*cells, strict=True))
+    return joined(*cells)
 
 
 def _places(parameter: Parameter) -> list[str]:

@@ -23,9 +23,8 @@ def table(results: Sequence[Result]) -> str:
         flat_greeks({key: each for key, each in result.details.items() if _ENDS not in key})
         for result in results
     ]
-    if not any(
-        each.get("accrued_interest") for each in details
-    ):  # The price is then the clean one.
+    # Without accrued interest the price is the clean one.
+    if not any(each.get("accrued_interest") for each in details):
         details = [{key: each[key] for key in each if key not in _PARTS} for each in details]
     for name in dict.fromkeys(name for each in details for name in each):
         pairs = zip(details, results, strict=True)
@@ -37,6 +36,10 @@ def table(results: Sequence[Result]) -> str:
     if any(_ENDS in each.details for each in results):
         columns.append(padded(["% ending at each observation", *map(_endings, results)]))
     columns.append(["", *map(_status, results)])
+    return joined(*columns)
+
+
+def joined(*columns: Sequence[str]) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 

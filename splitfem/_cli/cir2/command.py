@@ -11,9 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from splitfem._cli import runner
-from splitfem._cli.cir2 import studies as cir2_studies
+from splitfem._cli.cir2 import studies
 from splitfem._cli.cir2.case import Case
-from splitfem._cli.reporting import NOT_CONVERGED
 from splitfem._cli.runner import count, finite, non_negative, positive
 from splitfem._core.errors import InputError
 from splitfem._core.runtime.launcher import require_own_launcher
@@ -223,19 +222,19 @@ def _single_run(case: Case, flags: Namespace) -> None:
         solution.write(flags.output / "solution.pvd")
         runner.note(f"wrote result.json and solution.pvd in {flags.output}")
     if solution.converged is False:
-        sys.exit(NOT_CONVERGED)
+        sys.exit(runner.NOT_CONVERGED)
 
 
 def _study(case: Case, flags: Namespace, folder: Any) -> None:
     if flags.study == "truncation":
-        study = cir2_studies.truncation(case)
+        study = studies.truncation(case)
     else:
         rivals = list(dict.fromkeys(flags.transport or ()))
-        epsilons = cir2_studies.VANISHING if len(rivals) > 1 else cir2_studies.EPSILONS
-        study = cir2_studies.convergence(
+        epsilons = studies.VANISHING if len(rivals) > 1 else studies.EPSILONS
+        study = studies.convergence(
             case,
             epsilons if flags.epsilon is None else [flags.epsilon],
-            flags.steps or cir2_studies.MOST_STEPS,
+            flags.steps or studies.MOST_STEPS,
             rivals if len(rivals) > 1 else (),
         )
     result = {"study": study.name, "rows": study.rows}

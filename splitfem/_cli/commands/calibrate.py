@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from splitfem._cli import reporting, resuming, runner
 from splitfem._cli.books import choosing
-from splitfem._cli.books.table import aligned, padded, rounded
+from splitfem._cli.books.table import aligned, joined, padded, rounded
 from splitfem._core.errors import AccuracyWarning, SplitfemError
 from splitfem._core.runtime.parallel import together
 from splitfem._core.runtime.storage import replacing
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str]) -> int:
         doubts = [] if job is whole else parity_doubts(fit.model, whole.contracts)
     for message in [*fit.messages, *doubts]:
         runner.note(f"warning: {message}")
-    return 0 if fit.converged else reporting.NOT_CONVERGED
+    return 0 if fit.converged else runner.NOT_CONVERGED
 
 
 def _parser() -> runner.Parser:
@@ -123,14 +123,14 @@ def _tables(fit: Calibration[Any]) -> str:
     remarks = dict.fromkeys(fit.at_bounds, "ON A BOUND") | dict.fromkeys(
         fit.undetermined, "NOT FIXED"
     )
-    parameters = reporting.joined(
+    parameters = joined(
         padded(["parameter", *values]),
         aligned("value", [rounded(values[name], errors[name] / 10) for name in values]),
         aligned("uncertainty", [f"{x:.1e}" if math.isfinite(x) else "-" for x in errors.values()]),
         ["", *(remarks.get(name, "") for name in values)],
     )
     digit = max(fit.rms / 10, 1e-7 * max(abs(each.quote or 0) for each in fit.results))
-    residuals = reporting.joined(
+    residuals = joined(
         padded(["id", *(printable(each.id or "") for each in fit.results)]),
         *(
             aligned(name, [rounded(getattr(each, name), digit) for each in fit.results])

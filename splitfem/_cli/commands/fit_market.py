@@ -11,7 +11,7 @@ from mpi4py import MPI
 from splitfem._cli import reporting, runner
 from splitfem._cli.books import choosing, inputs
 from splitfem._cli.books import flags as price_flags
-from splitfem._cli.books.table import aligned, padded
+from splitfem._cli.books.table import aligned, joined, padded
 from splitfem._core.errors import InputError, SplitfemError
 from splitfem._core.runtime.parallel import together
 from splitfem._core.runtime.storage import replacing, require_writable_folder
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> int:
         with together(comm):
             if comm.rank == 0:
                 _write_files(flags, fit)
-    return 0 if fit.inside >= _LEAST_INSIDE * fit.used else reporting.NOT_CONVERGED
+    return 0 if fit.inside >= _LEAST_INSIDE * fit.used else runner.NOT_CONVERGED
 
 
 def _parser() -> runner.Parser:
@@ -100,7 +100,7 @@ def _table(fit: MarketFit) -> str:
     names = [
         days.label(clock.day(e.maturity) if clock.valuation_date else e.maturity) for e in rows
     ]
-    return reporting.joined(
+    return joined(
         padded(["expiry", *names]),
         aligned("forward", [f"{each.forward:#.6g}" for each in rows]),
         aligned("discount", [f"{each.discount:.5f}" for each in rows]),

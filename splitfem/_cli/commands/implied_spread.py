@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from splitfem._cli import reporting, runner
-from splitfem._cli.books.table import aligned, as_estimate, padded, rounded
+from splitfem._cli.books.table import aligned, as_estimate, joined, padded, rounded
 from splitfem._io.tables.reading import printable
 from splitfem._pricing.book import Book
 from splitfem._pricing.implied.spread import DEFAULT_TOLERANCE, spreads
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str]) -> int:
         book = Book(job.model, job.contracts, job.solver)
     with runner.progress_bar("solving", "bond") as progress:
         found = spreads(book, flags.clean, flags.tolerance, MPI.COMM_WORLD, progress)
-    table = reporting.joined(
+    table = joined(
         padded(["id", *(printable(each.id or "") for each in found)]),
         aligned("quote", [rounded(each.quote, None) for each in found]),
         aligned("spread", [rounded(each.spread, each.error_estimate) for each in found]),

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from splitfem._cli import reporting, resuming, runner
 from splitfem._cli.books import choosing
-from splitfem._cli.books.table import aligned, as_estimate, padded, rounded
+from splitfem._cli.books.table import aligned, as_estimate, joined, padded, rounded
 from splitfem._core.runtime.parallel import together
 from splitfem._finance.spec import plain
 from splitfem._io.jobs.varied import VariedBook
@@ -83,4 +83,4 @@ def _table(found: Sequence[ImpliedVol], tolerance: float) -> str:
     for name in ("bid_vol", "ask_vol"):
         if any(vols := [getattr(each, name) for each in found]):
             columns.append(aligned(name, [rounded(vol, tolerance) for vol in vols]))
-    return reporting.joined(*columns, ["", *(each.message or "" for each in found)])
+    return joined(*columns, ["", *(each.message or "" for each in found)])

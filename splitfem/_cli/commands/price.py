@@ -1,7 +1,6 @@
 """`splitfem price`: read a job, price it, and report."""
 
 import gc
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -24,7 +23,6 @@ from splitfem._pricing.book import Book
 from splitfem._pricing.greeks.quantities import checked_greeks, wanted_parameters
 from splitfem._pricing.results import Result, Results
 
-NOT_CONVERGED = 3
 # A large book is millions of objects that all stay. By default Python would spend a third of the
 # run searching them for cycles.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -65,7 +63,7 @@ def main(arguments: Sequence[str]) -> int:
 def exit_status(results: Sequence[Result]) -> int:
     if any(result.price is None for result in results):
         return runner.FAILED
-    return 0 if all(result.converged for result in results) else NOT_CONVERGED
+    return 0 if all(result.converged for result in results) else runner.NOT_CONVERGED
 
 
 def _read(flags: Namespace, ranks: int) -> Book:
@@ -111,8 +109,7 @@ def _show(book: Book, results: Results, *, json: bool) -> None:
     text = as_json(book, results) if json else table(results)
     if not json:
         text = "\n\n".join([text, *sensitivity_table.tables(book.model, results)])
-    encoding = sys.stdout.encoding or "utf-8"
-    runner.say(text.encode(encoding, "backslashreplace").decode(encoding))
+    runner.say_escaped(text)
     for result in results:
         if not result.converged:
             level = "error" if result.price is None else "warning"

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from splitfem._cli import reporting, resuming, runner
 from splitfem._cli.books import sensitivity_table
-from splitfem._cli.books.table import aligned, as_estimate, padded, rounded
+from splitfem._cli.books.table import aligned, as_estimate, joined, padded, rounded
 from splitfem._core.errors import InputError
 from splitfem._core.problem.dynamics import Model
 from splitfem._io.tables import numerals
@@ -56,7 +56,7 @@ def main(arguments: Sequence[str]) -> int:
         runner.note(printable(f"warning: {message}"))
     if found.value is None or any(each.value is None for each in found.ladder):
         return runner.FAILED
-    return 0 if found.converged else reporting.NOT_CONVERGED
+    return 0 if found.converged else runner.NOT_CONVERGED
 
 
 def _moves(text: str) -> list[float]:
@@ -88,7 +88,7 @@ def _flat(found: Risk) -> Iterator[dict[str, Any]]:
 
 def _tables(model: Model, found: Risk) -> Iterator[str]:
     names, values, errors = zip(*_figures(found), strict=True)
-    yield reporting.joined(
+    yield joined(
         padded(["", *names]),
         aligned("book", list(map(rounded, values, errors))),
         aligned("error", list(map(as_estimate, errors))),
@@ -99,7 +99,7 @@ def _tables(model: Model, found: Risk) -> Iterator[str]:
         )
     columns = [(vol, list(own)) for vol, own in groupby(found.ladder, lambda each: each.vol_move)]
     if columns:
-        yield reporting.joined(
+        yield joined(
             padded(["change of value", *(f"spot {each.spot_move:+g}" for each in columns[0][1])]),
             *(
                 aligned(
