@@ -13,9 +13,9 @@ from mpi4py import MPI
 from splitfem._cli import reporting, resuming, runner
 from splitfem._cli.books import choosing
 from splitfem._cli.books.table import aligned, joined, padded, rounded
-from splitfem._core.errors import AccuracyWarning, SplitfemError
+from splitfem._core.errors import AccuracyWarning
 from splitfem._core.runtime.parallel import together
-from splitfem._core.runtime.storage import replacing
+from splitfem._core.runtime.storage import writing_result
 from splitfem._io.jobs.job import Job
 from splitfem._io.results.output import require_output
 from splitfem._io.results.reports import stated, write_job
@@ -157,8 +157,5 @@ def _write_files(flags: Namespace, job: Job, fit: Calibration[Any]) -> None:
     if flags.write_job is not None:
         write_job(flags.write_job, Book(fit.model, job.contracts, job.solver))
     if flags.plot is not None:
-        try:
-            with replacing(flags.plot) as file:
-                fit.plot().savefig(file, format="png", dpi=150)
-        except OSError as error:
-            raise SplitfemError(f"cannot write {flags.plot} ({error.strerror})") from error
+        with writing_result(flags.plot) as file:
+            fit.plot().savefig(file, format="png", dpi=150)

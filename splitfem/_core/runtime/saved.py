@@ -38,13 +38,16 @@ def read_checkpoint(path: Path) -> Saved:
                 arrays = (file["nodes"], file["vectors"], bool(file.get("reflected", False)))
                 return Saved(file["signature"], int(file["steps"]), *arrays)
     except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"the checkpoint {path} is truncated or damaged ({error}); remove it to do that solve "
-            "again"
-        ) from error
+        raise damaged_checkpoint(path, error) from error
     raise InputError(
         f"the checkpoint {path} has format version {version}, and this release reads version "
         f"{FORMAT_VERSION}"
+    )
+
+
+def damaged_checkpoint(path: Path, why: object) -> InputError:
+    return InputError(
+        f"the checkpoint {path} is truncated or damaged ({why}); remove it to do that solve again"
     )
 
 

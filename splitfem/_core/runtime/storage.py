@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from splitfem._core.errors import InputError
+from splitfem._core.errors import InputError, SplitfemError
 
 
 @contextmanager
@@ -28,6 +28,16 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_result(path: Path) -> Iterator[BinaryIO]:
+    """`replacing` for a file that the user asked for, so a failure gets a message."""
+    try:
+        with replacing(path) as file:
+            yield file
+    except OSError as error:
+        raise SplitfemError(f"cannot write {path} ({error.strerror})") from error
 
 
 def require_writable_folder(folder: Path, what: str) -> None:

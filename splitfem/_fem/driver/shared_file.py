@@ -23,7 +23,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError
-from splitfem._core.runtime.saved import Saved
+from splitfem._core.runtime.saved import Saved, damaged_checkpoint
 from splitfem._fem.spaces.routing import batches
 
 VERSION = 2
@@ -53,14 +53,14 @@ class SharedFile:
                     raise ValueError("its header has changed")
                 found = SharedFile(path, json.loads(text), file.tell())
         except (OSError, ValueError, struct.error) as error:
-            raise _damaged(path, error) from error
+            raise damaged_checkpoint(path, error) from error
         if (version := found.header["version"]) != VERSION:
             raise InputError(
                 f"the checkpoint {path} has format version {version}, and this release reads "
                 f"versions up to {VERSION}"
             )
         if found.start + sum(block[1] for block in found.header["blocks"]) != path.stat().st_size:
-            raise _damaged(path, "its length has changed")
+            raise damaged_checkpoint(path, "its length has changed")
         return found
 
     def blocks(self, lower: Array, upper: Array) -> Iterator[tuple[Array, Array]]:
@@ -72,7 +72,7 @@ class SharedFile:
                 if (lower <= high).all() and (low <= upper).all():
                     file.Read_at(offset, data := bytearray(size))
                     if zlib.crc32(data) != checksum:
-                        raise _damaged(self.path, "a block has changed")
+                        raise damaged_checkpoint(self.path, "a block has changed")
                     nodes = np.frombuffer(data, "<f8", dimension * count)
                     vectors = np.frombuffer(data, "<c16", offset=nodes.nbytes)
                     yield nodes.reshape(dimension, count), vectors.reshape(-1, count)
@@ -143,9 +143,3 @@ def write_shared(path: Path, mine: Saved, comm: MPI.Intracomm) -> str | None:
             partial.unlink()
     failed = failed or comm.bcast(troubles)
     return f"cannot write the checkpoint {path} ({failed[0]})" if failed else None
-
-
-def _damaged(path: Path, why: object) -> InputError:
-    return InputError(
-        f"the checkpoint {path} is truncated or damaged ({why}); remove it to do that solve again"
-    )

@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
-from splitfem._core.errors import InputError, SplitfemError
-from splitfem._core.runtime.storage import replacing, require_writable_file
+from splitfem._core.errors import InputError
+from splitfem._core.runtime.storage import require_writable_file, writing_result
 from splitfem._core.runtime.versions import library_versions
 from splitfem._finance.contracts.contract import BuiltInContract
 from splitfem._finance.models.model import BuiltInModel
@@ -29,23 +29,28 @@ _ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def as_json(book: Book, results: Sequence[Result]) -> str:
-    """One object, with a line for each result."""
-    return "".join(_json_parts(book, results))
+    return "".join(_book_parts(book, results))
 
 
-def _json_parts(book: Book, results: Sequence[Result]) -> Iterator[str]:
+def json_parts(head: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+    """One object, with a line for each entry of its head and for each of its results."""
+    yield "{" + "".join(f"{json_text(name)}: {json_text(head[name])},\n " for name in head)
+    yield '"results": ['
+    for place, row in enumerate(rows):
+        yield f"{',' if place else ''}\n  {json_text(row)}"
+    yield "\n ]}"
+
+
+def _book_parts(book: Book, results: Sequence[Result]) -> Iterator[str]:
     head = {"format_version": VERSION, **_provenance(book)}
     if fits := [each.record() for each in fits_of(book)]:
         head["fits"] = fits
-    yield "{" + "".join(
-        f"{json_text(name)}: {json_text(value)},\n " for name, value in head.items()
+    each_row = zip(results, book.contracts, overrides_of(book), strict=True)
+    rows = (
+        vars(result) | {"contract": _keys(contract)} | overrides
+        for result, contract, overrides in each_row
     )
-    yield '"results": ['
-    rows = zip(results, book.contracts, overrides_of(book), strict=True)
-    for place, (result, contract, overrides) in enumerate(rows):
-        row = json_text(vars(result) | {"contract": _keys(contract)} | overrides)
-        yield f"{',' if place else ''}\n  {row}"
-    yield "\n ]}"
+    return json_parts(head, rows)
 
 
 def write_csv(file: TextIO, book: Book, results: Sequence[Result]) -> None:
@@ -73,7 +78,7 @@ def write_csv(file: TextIO, book: Book, results: Sequence[Result]) -> None:
 
 _FORMATS: dict[str, Callable[[TextIO, Book, Sequence[Result]], object]] = {
     ".csv": write_csv,
-    ".json": lambda file, book, results: file.writelines(chain(_json_parts(book, results), "\n")),
+    ".json": lambda file, book, results: file.writelines(chain(_book_parts(book, results), "\n")),
 }
 
 
@@ -94,13 +99,10 @@ def require_output(
 
 
 def write_results(path: Path, book: Book, results: Sequence[Result]) -> None:
-    try:
-        with replacing(path) as file:
-            text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-            _FORMATS[path.suffix.lower()](text, book, results)
-            text.detach()
-    except OSError as error:
-        raise SplitfemError(f"cannot write {path} ({error.strerror})") from error
+    with writing_result(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        _FORMATS[path.suffix.lower()](text, book, results)
+        text.detach()
 
 
 def _provenance(book: Book) -> dict[str, Any]:

@@ -8,8 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from splitfem._core.errors import SplitfemError
-from splitfem._core.runtime.storage import replacing
+from splitfem._core.runtime.storage import writing_result
 from splitfem._core.runtime.versions import library_versions
 from splitfem._finance.spec import Spec, plain
 from splitfem._io.jobs import job
@@ -20,11 +19,8 @@ type ReportRows = Sequence[Mapping[str, Any]]
 
 
 def as_json(rows: ReportRows, **head: Any) -> str:
-    """One object, with a line for each result."""
     head = {"format_version": output.VERSION, **head, "libraries": library_versions()}
-    parts = [f"{output.json_text(name)}: {output.json_text(head[name])}" for name in head]
-    lines = ",".join(f"\n  {output.json_text(row)}" for row in rows)
-    return "{" + ",\n ".join([*parts, f'"results": [{lines}\n ]']) + "}"
+    return "".join(output.json_parts(head, rows))
 
 
 def write_rows(path: Path, rows: ReportRows, **head: Any) -> None:
@@ -55,8 +51,5 @@ def stated(spec: object) -> dict[str, Any]:
 
 
 def _write(path: Path, text: str) -> None:
-    try:
-        with replacing(path) as file:
-            file.write(text.encode("utf-8", "backslashreplace"))
-    except OSError as error:
-        raise SplitfemError(f"cannot write {path} ({error.strerror})") from error
+    with writing_result(path) as file:
+        file.write(text.encode("utf-8", "backslashreplace"))
