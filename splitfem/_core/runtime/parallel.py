@@ -109,6 +109,11 @@ def together(comm: MPI.Comm) -> AbstractContextManager[None]:
     return nullcontext() if comm.size == 1 else Communicator(comm).failing_together(patient=False)
 
 
+def on_any_rank(comm: MPI.Comm, holds: object) -> bool:
+    """Whether something holds on any rank. This is collective."""
+    return bool(comm.allreduce(bool(holds), MPI.LOR))
+
+
 @contextmanager
 def shared_resources(comm: MPI.Comm) -> Iterator[ExitStack]:
     """An ExitStack for objects that all ranks must destroy together."""

@@ -7,10 +7,9 @@ and in one dimension, where the wall has no room for a wiggle.
 """
 
 import numpy as np
-from mpi4py import MPI
 
 from splitfem._core.arrays import Array
-from splitfem._core.runtime.parallel import together
+from splitfem._core.runtime.parallel import on_any_rank, together
 from splitfem._fem.equation.operators import Generator
 from splitfem._fem.spaces.space import Space
 from splitfem.forms._fields import resolved_peclet
@@ -36,7 +35,7 @@ def wall_viscosity(space: Space, generator: Generator, walls: Array) -> Array:
     """A matrix for each of this rank's cells, with shape (dimension, dimension, cells)."""
     excess, normals = pressure(space, generator, walls), space.boundary_facets.normals
     viscosity = np.zeros((space.dimension, space.dimension, space.spokes.corners.shape[1]))
-    if space.dimension == 1 or not space.comm.allreduce(bool(excess.any()), MPI.LOR):
+    if space.dimension == 1 or not on_any_rank(space.comm, excess.any()):
         return viscosity
     # Through the nodes this reaches the simplices that touch a wall with a corner alone.
     total, count = space.summed_on_boundary(excess), space.summed_on_boundary(1.0 * (excess > 0))

@@ -83,15 +83,16 @@ class Checkpointer:
         if not self._comm.bcast(found):
             return None
         signature, spokes = self._signature(), self._space.spokes
+        extent = (spokes.upper - spokes.lower)[:, 0]
         with together(self._comm):
-            saved, blocks = self._read((spokes.upper - spokes.lower)[:, 0])
+            saved, blocks = self._read(extent)
         if saved.reflected and not self._reflected:
             raise UnstableCutOff
         if saved.reflected != self._reflected:
             return None
         with together(self._comm):
             self._require_same_job(saved, signature)
-            vectors = self._matched(blocks, (spokes.upper - spokes.lower)[:, 0])
+            vectors = self._matched(blocks, extent)
         # A rank without nodes has read no block.
         count = self._comm.allreduce(len(vectors), MPI.MAX)
         return saved.steps, vectors or [np.empty(0, complex)] * count

@@ -177,9 +177,8 @@ def workload(problem: Problem, numerics: Numerics, times: Array) -> Workload:
         centres, widths = corners.mean(axis=1).T, np.ptp(corners, axis=1).T
     generator = dynamics(problem.sde, d).generator
     stages = (len(times) - 1) * (1 if scheme is None else len(scheme.drift))
-    diagonal = [row[axis] for axis, row in enumerate(generator.covariance)]
     with np.errstate(all="ignore"):
-        found = tabulate([diagonal, generator.drift], centres, t=problem.maturity / 2)
+        found = tabulate([generator.variances, generator.drift], centres, t=problem.maturity / 2)
         rates = np.abs(found) / [widths**2, widths]
     rates = np.where(np.isfinite(rates), rates, 0.0).sum(axis=1).max(axis=1, initial=0)
     rates = rates if shape else np.max(comm.allgather(rates), axis=0)

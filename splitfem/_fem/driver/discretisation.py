@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._core.time.grids import index_of
 from splitfem._core.time.schemes import UNSPLIT, Scheme, repeated
 from splitfem._fem.assembly.kronecker import separates
@@ -141,7 +142,7 @@ class Discretisation:
         warnings.warn(message, stacklevel=1)
 
     def _anywhere(self, marks: Array) -> bool:
-        return bool(self.space.comm.allreduce(bool(marks.any()), MPI.LOR))
+        return on_any_rank(self.space.comm, marks.any())
 
     def _vet(self) -> None:
         if not self.numerics.is_retry:  # The first attempt has said it all.
@@ -198,10 +199,8 @@ class Discretisation:
             risky = free & np.any(
                 [a.crosses & ~a.advection_dominated(degree) for a in feller_tests], axis=0
             )
-            self.extrapolates, self.cut_offs_may_fail = (
-                self.space.comm.allreduce(bool(marks.any()), MPI.LOR)
-                for marks in (self.cut_offs, risky)
-            )
+            self.extrapolates = self._anywhere(self.cut_offs)
+            self.cut_offs_may_fail = self._anywhere(risky)
 
     @property
     def _closed(self) -> Array:

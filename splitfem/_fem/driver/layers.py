@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import doubt
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._fem.driver.constraints import Constraints
 from splitfem._fem.equation.facets import FellerTest
 from splitfem._fem.spaces.space import Space
@@ -31,7 +32,7 @@ class ThinLayers:
     def restored(self, values: Array, time: float) -> Array:
         """The solution from a whole vector. This is collective."""
         space, values = self._space, values.real.copy()
-        if not space.comm.allreduce(bool(self.facets.any()), MPI.LOR):
+        if not on_any_rank(space.comm, self.facets.any()):
             return values
         marks = np.broadcast_to(self.facets[:, None], space.boundary_facets.points.shape[1:])
         lost = space.touched(marks)[self._prescribed.nodes]

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from splitfem._core.arrays import Array
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._core.time.grids import index_of
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._fem.driver.discretisation import Discretisation
@@ -107,7 +108,7 @@ class Collector:
             solution,
             setup.space,
             self._samples,
-            bool(setup.space.comm.allreduce(bool(setup.cut_offs.any()), MPI.LOR)),
+            on_any_rank(setup.space.comm, setup.cut_offs.any()),
             setup.numerics.reflect_at_cut_offs,
             setup.space.field(imaginary) if imaginary is not None and self._sampled else None,
             self._dropped,

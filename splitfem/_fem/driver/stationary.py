@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError, SolverError
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._fem.driver.discretisation import Discretisation
 from splitfem._fem.driver.forward import Start
 from splitfem._fem.driver.outcome import Collector, Solved, Watching
@@ -150,7 +151,7 @@ def _invariant_density(setup: Discretisation, resources: ExitStack) -> Array:
     space = cast(Any, setup.space)
     if setup.constraints or not is_zero(setup.generator.discount):
         raise InputError("a process that is absorbed or discounted has no invariant law")
-    if space.comm.allreduce(bool(setup.cut_offs.any()), MPI.LOR):
+    if on_any_rank(space.comm, setup.cut_offs.any()):
         raise InputError(
             "the process can leave the mesh, so it has no invariant law there; "
             "give the boundary `Reflecting()`, far enough out"

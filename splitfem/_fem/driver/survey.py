@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError, doubt
-from splitfem._core.runtime.parallel import together
+from splitfem._core.runtime.parallel import on_any_rank, together
 from splitfem._fem.assembly.viscosity import pressure
 from splitfem._fem.driver.problem import Problem
 from splitfem._fem.equation.expressions import Expr, is_zero, level_sets, require_finite, tabulate
@@ -90,7 +90,7 @@ class MeshSurvey:
         unclear = any(
             (each.may_stay_or_return & walls[:, None]).any() for each in self.feller_tests
         )
-        if self._space.comm.allreduce(bool(unclear), MPI.LOR):
+        if on_any_rank(self._space.comm, unclear):
             raise InputError(
                 "the noise vanishes on a Reflecting boundary that the process reaches, so nothing "
                 "there can push it back; move that boundary inward, or change the variable"
@@ -162,14 +162,15 @@ class MeshSurvey:
         """Whether the drift outweighs the diffusion over a cell, or at one of the `walls`."""
         space, found = self._space, False
         centres, widths = space.spokes.corners.mean(axis=2), space.spokes.widths
-        diagonal = [row[axis] for axis, row in enumerate(generator.covariance)]
         for time in self.times:
-            drift, variance = np.abs(tabulate([generator.drift, diagonal], centres, t=time))
+            drift, variance = np.abs(
+                tabulate([generator.drift, generator.variances], centres, t=time)
+            )
             # The drift that the split leaves is a difference, which may be mere rounding.
             drift[drift < 1e-12 * np.abs(tabulate(self._generator.drift, centres, t=time))] = 0.0
             found |= bool((drift * widths > resolved_peclet(space.degree) * variance).any())
             found |= bool(pressure(space, generator.at(time), walls).any())
-        return bool(space.comm.allreduce(found, MPI.LOR))
+        return on_any_rank(space.comm, found)
 
     def _layers_are_thin(self, closed: Array) -> bool:
         """Whether most of the walls' layers are. They form where the drift points inward; if it

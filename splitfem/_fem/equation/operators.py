@@ -39,6 +39,11 @@ class Generator:
     def formulas(self) -> list[Expr]:
         return [*self.drift, *chain(*self.covariance), self.discount]
 
+    @property
+    def variances(self) -> Vector:
+        """The diagonal of the covariance."""
+        return tuple(row[axis] for axis, row in enumerate(self.covariance))
+
     @cached_property
     def timing(self) -> Timing:
         return Timing(self.formulas, len(self.drift))

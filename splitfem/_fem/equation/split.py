@@ -80,8 +80,7 @@ def wave_growth(
 
     For a time τ and a wavenumber k it is |Im τ| |moved| k − Re τ · variance · k² / 2.
     """
-    diagonal = [row[axis] for axis, row in enumerate(generator.covariance)]
-    speed, variance = np.abs(tabulate([moved, diagonal], x, t=generator.time))
+    speed, variance = np.abs(tabulate([moved, generator.variances], x, t=generator.time))
     largest = 0.0
     for stage in {complex(each.real, abs(each.imag)) for each in stages if each.imag}:
         with np.errstate(all="ignore"):

@@ -118,8 +118,9 @@ class _Cells:
 
     def rates(self, generator: Generator) -> Array:
         """The generator's largest effect on a polynomial of the cell, as [direction, cell]."""
-        diagonal = [row[axis] for axis, row in enumerate(generator.covariance)]
-        found = np.abs(tabulate([diagonal, generator.drift], self._centres, t=generator.time))
+        found = np.abs(
+            tabulate([generator.variances, generator.drift], self._centres, t=generator.time)
+        )
         wavenumbers = 2 * self._space.degree / self._widths
         rates = found[0] / 2 * wavenumbers**2 + found[1] * wavenumbers
         return self._ordered(rates if self._tensor else rates.sum(axis=0, keepdims=True))

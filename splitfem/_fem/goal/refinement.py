@@ -23,11 +23,11 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError, SolverError, doubt
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._core.time.grids import Graded, Steps, require_count
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._fem.driver.constraints import boundary_formula
@@ -354,7 +354,7 @@ class _Refinement:
             self._watching.progress(done, total)
 
     def _check_time(self, *_: int) -> None:
-        if self._comm.allreduce(perf_counter() > self._deadline, MPI.LOR):
+        if on_any_rank(self._comm, perf_counter() > self._deadline):
             raise _LimitError(f"it reached max_seconds = {self._goal.max_seconds:g}")
 
 

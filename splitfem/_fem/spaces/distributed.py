@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError
-from splitfem._core.runtime.parallel import together
+from splitfem._core.runtime.parallel import on_any_rank, together
 from splitfem._fem.equation.events import Update
 from splitfem._fem.equation.expressions import require_finite
 from splitfem._fem.equation.facets import BoundaryFacets
@@ -223,7 +223,7 @@ class MeshSpace:
 
     def impose(self, values: Array, fixed: Array, data: Array) -> None:
         """The nearest function in L² that has the data, which keeps the order."""
-        if self.comm.allreduce(bool((values[fixed] != data).any()), MPI.LOR):
+        if on_any_rank(self.comm, (values[fixed] != data).any()):
             projector = self._projector()
             samples = projector.at_points(values)
             values[fixed] = data

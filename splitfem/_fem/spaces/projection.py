@@ -19,6 +19,7 @@ from splitfem._fem.equation.events import Piecewise, Update
 from splitfem._fem.equation.expressions import require_finite
 from splitfem._fem.spaces.line import IntervalSpace
 from splitfem._fem.spaces.roots import roots
+from splitfem._fem.spaces.routing import batches
 
 _EXTRA_POINTS = 3
 
@@ -105,8 +106,7 @@ def evaluate(
     ]
     result = np.empty(x[0].size)
     chunk = 2**22 // (lines[0].degree + 1) ** len(lines)
-    for start in range(0, len(result), chunk):
-        rows = slice(start, start + chunk)
+    for rows in batches(len(result), chunk):
         index = (
             np.expand_dims(dofs[rows], tuple(k + 1 for k in range(len(lines)) if k != axis))
             for axis, (dofs, _) in enumerate(bases)

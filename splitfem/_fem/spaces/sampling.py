@@ -1,11 +1,10 @@
 """Read functions of a space at fixed points, whichever ranks hold them."""
 
 import numpy as np
-from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from splitfem._core.arrays import Array
-from splitfem._core.runtime.parallel import together
+from splitfem._core.runtime.parallel import on_any_rank, together
 from splitfem._fem.equation.facets import BoundaryFacets
 from splitfem._fem.spaces.routing import Route, batches
 from splitfem._fem.spaces.space import Space
@@ -33,7 +32,7 @@ class Sampler:
         self._space, comm = space, space.comm
         ranks, cells = _find(space, x)
         self.outside = outside = ranks < 0
-        if extrapolate and comm.allreduce(bool(outside.any()), MPI.LOR):
+        if extrapolate and on_any_rank(comm, outside.any()):
             ranks[outside], cells[outside] = _find(space, _nearest_centres(space, x[:, outside]))
         with together(comm):
             if (ranks < 0).any():

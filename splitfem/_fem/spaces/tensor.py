@@ -193,11 +193,8 @@ class TensorField:
     def quadrature(self) -> Iterator[tuple[Array, Array, Array]]:
         """A batch for each cell of the first axis."""
         places, shares = gauss(self.space.degree + 2)
-        widths = [np.diff(edges)[:, None] for edges in self.space.mesh.axes]
-        points = [
-            edges[:-1, None] + w * places
-            for edges, w in zip(self.space.mesh.axes, widths, strict=True)
-        ]
+        widths = [line.widths[:, None] for line in self.space.lines]
+        points = [line.spread(places) for line in self.space.lines]
         for first, width in zip(points[0], widths[0], strict=True):
             x = _grid([first, *(each.ravel() for each in points[1:])])
             weights = _grid([width * shares, *((each * shares).ravel() for each in widths[1:])])
