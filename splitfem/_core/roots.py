@@ -2,7 +2,7 @@
 
 `linear_roots` reads them off samples, `bracketed_roots` refines them by regula falsi in the form of
 Anderson and Björck, and `first_failure` and `bisected` search a condition that has no value to
-interpolate.
+interpolate. `sign_changes` finds all those of one function, which may jump.
 """
 
 from collections.abc import Callable

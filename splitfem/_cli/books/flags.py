@@ -1,4 +1,4 @@
-"""The flags of `splitfem price`."""
+"""The flags of `splitfem price`, and the limits that other commands take too."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Failing together under MPI.
 
-An error on one rank must reach all others, or they would wait for it for ever. All of this rests on
-one collective call, `Communicator.vote`, in which each rank says whether it has failed. `together`
+An error on one rank must reach all others, or they would wait for it for ever. That rests on one
+collective call, `Communicator.vote`, in which each rank says whether it has failed. `together`
 votes once, after a block that does not communicate. A `Communicator` also votes before each
 exchange, for code that computes and communicates by turns.
 """

@@ -55,10 +55,10 @@ class Checkpoint:
 class Checkpointer:
     """Every method is collective.
 
-    `signature` gives numbers that tell this solve from another, and the size against which
-    each is rounded. They are compared rather than
-    hashed, because their last digits may differ between machines. `reflected` says that this is
-    a solve's second attempt, with reflecting cut-offs, which takes over the file of the first.
+    `signature` gives numbers that tell this solve from another, and the size against which each is
+    rounded. They are compared rather than hashed, because their last digits may differ between
+    machines. `reflected` says that this is a solve's second attempt, with reflecting cut-offs,
+    which takes over the file of the first.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Scalar UFL expressions of the state: building, differentiating and evaluating them."""
+"""Scalar UFL expressions of the state: building, inspecting and evaluating them."""
 
 import operator
 import weakref

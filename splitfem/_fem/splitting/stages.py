@@ -23,8 +23,8 @@ _INSIDE = 4 * SAME_TIME
 class Stage:
     """One part runs for `duration`, while the calendar goes from `start` down to `end`.
 
-    During a diffusion stage of a split the calendar stands still. `elapsed` is
-    how long that part has run before in this step.
+    During a diffusion stage of a split the calendar stands still. `elapsed` is how long that part
+    has run before in this step.
     """
 
     part: str

@@ -62,7 +62,7 @@ def _as_text(value: Any) -> Any:
 
 class BuiltInContract(Spec):
     kind: ClassVar[str]
-    # `assets` or `rates` if only models of that family make sense.
+    # `assets` or `rates` if only models of that family make sense; `bonds` if it needs bonds.
     _family: ClassVar[str | None] = None
     # Lists of rights, which simply end when their date has passed.
     _lapsing: ClassVar[tuple[str, ...]] = (

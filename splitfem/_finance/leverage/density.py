@@ -28,7 +28,7 @@ from splitfem._grid.steppers.krylov import KrylovFlow
 _FAINTEST = 1e-6
 # The weight of roughness against the squared errors of a regression.
 _STIFFNESS = 1e-6
-# Two points left the vegas of a barrier option 3% off, and more than these gained nothing.
+# With two points the vegas of a barrier option are 3% off, and more than these gain nothing.
 _DUHAMEL_POINTS = 5
 
 

@@ -43,7 +43,7 @@ _LEVELS = (
 
 # The law of the spot changes with log(time). So each piece ends at most this many times as late as
 # it begins, after a first one of this share of the way to the first date. Pieces twice as
-# long left options between the quoted maturities five times as far from the surface.
+# long leave options between the quoted maturities five times as far from the surface.
 _GROWTH, _FIRST = 1.45, 0.25
 # Of the expectation in the middle of a piece, which depends on the piece's own leverage.
 _PASSES = 2
