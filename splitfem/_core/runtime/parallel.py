@@ -1,7 +1,7 @@
 """Failing together under MPI.
 
-An error on one rank must reach all others, or they would wait for it for ever. All of this rests on
-one collective call, `Communicator.vote`, in which each rank says whether it has failed. `together`
+An error on one rank must reach all others, or they would wait for it for ever. That rests on one
+collective call, `Communicator.vote`, in which each rank says whether it has failed. `together`
 votes once, after a block that does not communicate. A `Communicator` also votes before each
 exchange, for code that computes and communicates by turns.
 """
@@ -107,6 +107,11 @@ class Communicator:
 def together(comm: MPI.Comm) -> AbstractContextManager[None]:
     """Raise on every rank if the block raises on any. The block must not communicate."""
     return nullcontext() if comm.size == 1 else Communicator(comm).failing_together(patient=False)
+
+
+def on_any_rank(comm: MPI.Comm, holds: object) -> bool:
+    """Whether something holds on any rank. This is collective."""
+    return bool(comm.allreduce(bool(holds), MPI.LOR))
 
 
 @contextmanager

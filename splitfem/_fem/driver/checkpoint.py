@@ -55,10 +55,10 @@ class Checkpoint:
 class Checkpointer:
     """Every method is collective.
 
-    `signature` gives numbers that tell this solve from another, and the size against which
-    each is rounded. They are compared rather than
-    hashed, because their last digits may differ between machines. `reflected` says that this is
-    a solve's second attempt, with reflecting cut-offs, which takes over the file of the first.
+    `signature` gives numbers that tell this solve from another, and the size against which each is
+    rounded. They are compared rather than hashed, because their last digits may differ between
+    machines. `reflected` says that this is a solve's second attempt, with reflecting cut-offs,
+    which takes over the file of the first.
     """
 
     def __init__(
@@ -83,15 +83,16 @@ class Checkpointer:
         if not self._comm.bcast(found):
             return None
         signature, spokes = self._signature(), self._space.spokes
+        extent = (spokes.upper - spokes.lower)[:, 0]
         with together(self._comm):
-            saved, blocks = self._read((spokes.upper - spokes.lower)[:, 0])
+            saved, blocks = self._read(extent)
         if saved.reflected and not self._reflected:
             raise UnstableCutOff
         if saved.reflected != self._reflected:
             return None
         with together(self._comm):
             self._require_same_job(saved, signature)
-            vectors = self._matched(blocks, (spokes.upper - spokes.lower)[:, 0])
+            vectors = self._matched(blocks, extent)
         # A rank without nodes has read no block.
         count = self._comm.allreduce(len(vectors), MPI.MAX)
         return saved.steps, vectors or [np.empty(0, complex)] * count

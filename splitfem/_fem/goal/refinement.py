@@ -23,11 +23,11 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from splitfem._core.arrays import Array
 from splitfem._core.errors import InputError, SolverError, doubt
+from splitfem._core.runtime.parallel import on_any_rank
 from splitfem._core.time.grids import Graded, Steps, require_count
 from splitfem._core.time.schemes import UNSPLIT
 from splitfem._fem.driver.constraints import boundary_formula
@@ -234,14 +234,14 @@ class _Refinement:
         # From the end of a slit the error falls like 1/degree², so it is that many differences.
         of_mesh = max(_SAFETY, numerics.degree / 2) * largest
         local = min(float(np.ptp(changes, axis=0).max()) / (largest or 1.0), _MOST_LOCAL)
-        if before is not None and before.numerics.steps is numerics.steps:
+        kept = before is not None and before.numerics.steps is numerics.steps
+        if before is not None and kept:
             change = np.abs(u(goal.points.T) - before.found.solution(goal.points.T)).max()
             of_mesh = max(of_mesh, float(change) / _MOST_GAIN)
         if before is not None and not self._is_smooth and remeshing.is_local(numerics.mesh):
             of_mesh = max(of_mesh, before.of_mesh / _MOST_ROUGH_GAIN)
         with _noting_warnings():
             x = x.reshape(-1, len(goal.points))
-            kept = before is not None and before.numerics.steps is numerics.steps
             if before is not None and kept and before.of_steps < _NEGLIGIBLE * goal.tolerance:
                 of_steps, order = max(before.of_steps, _imaginary(found, x)), before.order
             else:
@@ -354,7 +354,7 @@ class _Refinement:
             self._watching.progress(done, total)
 
     def _check_time(self, *_: int) -> None:
-        if self._comm.allreduce(perf_counter() > self._deadline, MPI.LOR):
+        if on_any_rank(self._comm, perf_counter() > self._deadline):
             raise _LimitError(f"it reached max_seconds = {self._goal.max_seconds:g}")
 
 
