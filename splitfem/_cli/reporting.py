@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from splitfem._cli import runner
 from splitfem._cli.books import flags as price_flags
-from splitfem._cli.books import inputs as price_input
+from splitfem._cli.books import inputs
 from splitfem._core.runtime.parallel import together
 from splitfem._io.jobs.job import Job
 from splitfem._io.results.output import require_output
@@ -33,7 +33,7 @@ def parser(
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add("--output", type=Path, metavar="FILE", help="also write a .csv or .json file")
     if with_job:
-        price_input.add_flags(parser)
+        inputs.add_flags(parser)
     price_flags.add_limits(parser)
     return parser, own
 
@@ -47,9 +47,9 @@ def reading_job(
     comm, read = MPI.COMM_WORLD, None
     with together(comm):
         if comm.rank == 0:
-            reading, settings = price_input.start_reading(flags), price_flags.limits(flags)
+            reading, settings = inputs.start_reading(flags), price_flags.limits(flags)
             settings |= {} if tolerance is None else {"tolerance": tolerance}
-            job = price_input.read_job(flags, reading, settings, comm.size, **options)
+            job = inputs.read_job(flags, reading, settings, comm.size, **options)
             read = job, list(reading.paths)
     read = read if read and comm.size == 1 else comm.bcast(read)
     with together(comm):

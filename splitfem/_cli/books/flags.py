@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from splitfem._cli import runner
-from splitfem._cli.books import inputs as price_input
+from splitfem._cli.books import inputs
 from splitfem._core.time.schemes import scheme_names
 from splitfem._io.tables.reading import MAX_FILE_SIZE
 from splitfem._pricing.greeks.quantities import GREEKS
@@ -28,7 +28,7 @@ def parser() -> runner.Parser:
         epilog="Exit status: 0 done, 2 bad input, 3 a tolerance was not reached (the results are "
         "still written), 1 a solve or something else failed.",
     )
-    price_input.add_flags(parser)
+    inputs.add_flags(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--greeks", default="", metavar="LIST", help=f"any of {','.join(GREEKS)}")

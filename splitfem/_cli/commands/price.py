@@ -8,8 +8,7 @@ from mpi4py import MPI
 
 from splitfem._cli import resuming, runner
 from splitfem._cli.books import flags as price_flags
-from splitfem._cli.books import inputs as price_input
-from splitfem._cli.books import sensitivity_table
+from splitfem._cli.books import inputs, sensitivity_table
 from splitfem._cli.books.plots import write_fit_plots, write_plots
 from splitfem._cli.books.table import table
 from splitfem._core.errors import InputError
@@ -67,15 +66,13 @@ def exit_status(results: Sequence[Result]) -> int:
 
 
 def _read(flags: Namespace, ranks: int) -> Book:
-    reading = price_input.start_reading(flags)
+    reading = inputs.start_reading(flags)
     greeks: list[str] = []
     try:
         greeks = checked_greeks(flags.greeks)
     except InputError as error:
         reading.refuse("argument --greeks", str(error))
-    job = price_input.read_job(
-        flags, reading, price_flags.solver_settings(flags), ranks, varied=True
-    )
+    job = inputs.read_job(flags, reading, price_flags.solver_settings(flags), ranks, varied=True)
 
     try:
         wanted_parameters(job.model, greeks, job.solver)

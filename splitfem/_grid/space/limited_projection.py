@@ -1,9 +1,9 @@
 """A projection on linear elements that stays between the obstacles of American exercise.
 
 The moments of a cut cell can lie below an obstacle, by the order h, although the function does not.
-The next time step would lift them, and so add a mass of the order h² that depends erratically on the
-kink's place in its cell. Extrapolation cannot remove that. So such a node is set on its obstacle,
-and its neighbour along the first axis makes up for the mass, as in a conservative limiter.
+The next time step would lift them, and so add a mass of the order h² that depends erratically on
+the kink's place in its cell. Extrapolation cannot remove that. So such a node is set on its
+obstacle, and its neighbour along the first axis makes up for the mass: a conservative limiter.
 """
 
 from collections.abc import Callable

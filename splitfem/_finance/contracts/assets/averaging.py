@@ -205,9 +205,19 @@ def _reduced(dynamics: Dynamics, average: Average, forwards: _Forwards) -> Resta
         breakpoints=forwards.breaks,
         jumps=jumps and _mirrored(jumps, lambda t: -start * forwards.to_come(t)),
         log_discount=dynamics.log_discount,
-        _hints=Hints(),
+        _hints=_renumbered(dynamics, others),
     )
     return Restated(reduced, embed)
+
+
+def _renumbered(dynamics: Dynamics, kept: Sequence[int], rates: Curve | None = None) -> Hints:
+    """The hints on those of the model's variables that are kept, behind the new one."""
+    old, places = hints_of(dynamics), dict(enumerate(kept, start=1)).items()
+    return Hints(
+        rates=rates,
+        free_form=[place for place, axis in places if axis in old.free_form],
+        kinks={place: old.kinks[axis] for place, axis in places if axis in old.kinks},
+    )
 
 
 def _mirrored(jumps: Jumps, centre: Callable[[Any], Any]) -> Jumps:
@@ -280,10 +290,7 @@ def _with_an_axis(dynamics: Dynamics, average: Average, forwards: _Forwards) -> 
         dividends=dynamics.dividends,
         derived={IF_WIPED_OUT: if_wiped_out},
         bonds=dynamics.bonds and bonds,
-        _hints=Hints(
-            rates=hints_of(dynamics).rates,
-            free_form=[1 + axis for axis in hints_of(dynamics).free_form],
-        ),
+        _hints=_renumbered(dynamics, range(len(dynamics.state)), hints_of(dynamics).rates),
         log_discount=dynamics.log_discount,
     )
     return Restated(wider, embed)
