@@ -341,3 +341,14 @@ def test_american_exercise_beyond_a_barrier_on_dates_converges_regularly():
     for tolerance in np.geomspace(3e-3, 3e-5, 9):
         result = sf.price(sf.BlackScholes(spot=100, vol=vol, rate=rate), call, tolerance=tolerance)
         assert result.price == pytest.approx(exact, abs=tolerance / 4)
+
+
+@pytest.mark.parametrize("batches", [True, False])
+def test_a_barrier_is_looked_at_before_an_exercise_whose_date_differs_by_rounding(batches):
+    model = sf.BlackScholes(spot=100, vol=0.3, rate=0.03)
+    terms = {"type": "call", "strike": 80, "maturity": 0.5, "lower_barrier": 90}
+    rounded, later = (
+        sf.Option(**terms, monitoring=[0.1 + 0.2], exercise=[time]) for time in (0.3, 0.3 + 1e-6)
+    )
+    found = sf.price(model, rounded, solver=sf.Solver(tolerance=1e-4, batches=batches))
+    assert_right(found, sf.price(model, later, tolerance=1e-5).price)

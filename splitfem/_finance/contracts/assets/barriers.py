@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from splitfem._core.problem.market import Market
-from splitfem._core.problem.rules import ALIVE, WAITING, Fixed, KnockIn, Look
+from splitfem._core.problem.rules import ALIVE, SAME_DATE, WAITING, Fixed, KnockIn, Look
 from splitfem._core.problem.schedule import Barrier, Rule, Schedule
 from splitfem._finance.contracts.assets.underlying import lowest_spot
 from splitfem._finance.contracts.contract import (
@@ -109,7 +109,13 @@ class Barriers(BuiltInContract):
 
         look = Look(barrier)
         looks = [(min(time, schedule.maturity), look) for time in self.monitoring if time >= 0]
-        return replace(schedule, events=[*looks, *schedule.events])
+
+        # On a date of both, the look comes first. Rounding of the times must not change that.
+        def dated(time: float) -> float:
+            return max([time, *(at for at, _ in looks if at - time <= SAME_DATE)])
+
+        events = [(dated(time), rule) for time, rule in schedule.events]
+        return replace(schedule, events=[*looks, *events])
 
 
 def has_barrier(contract: Barriers) -> bool:
