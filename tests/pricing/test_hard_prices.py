@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 from scipy.stats import lognorm
-from swept import assert_right
+from swept import assert_draw_is_right, assert_right
 
 import splitfem as sf
 from validation.references import (
@@ -352,3 +352,8 @@ def test_a_barrier_is_looked_at_before_an_exercise_whose_date_differs_by_roundin
     )
     found = sf.price(model, rounded, solver=sf.Solver(tolerance=1e-4, batches=batches))
     assert_right(found, sf.price(model, later, tolerance=1e-5).price)
+
+
+@pytest.mark.parametrize("seed", [400005, 400011])
+def test_two_levels_that_agree_under_a_negative_mean_reversion(seed):
+    assert_draw_is_right("negative-reversion", seed)

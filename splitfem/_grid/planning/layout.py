@@ -57,8 +57,8 @@ class Layout:
         level_sets: The most level-set functions that a projection keeps at every node. Aligned
             ones take no room.
         singular: Whether the order is limited: by kinks of the payoff that may meet each other or a
-            bound, or by a diffusion that vanishes inside the mesh. Aligned axes keep the order
-            where kinks meet, but not where barriers do.
+            bound, by a diffusion that vanishes inside the mesh, or by a drift that repels. Aligned
+            axes keep the order where kinks meet, but not where barriers do.
         aligned: Whether the kinks of the dates' rules lie across single axes; see `aligned.py`.
     """
 
@@ -102,6 +102,9 @@ def lay_out(
     )
     # With two axes a further level costs so little that caution is kept.
     keeps_order = frame.levels is not None and not schedule.barriers and frame.dimension > 2
+    # A frame that expands hides that drift, and leaves late dates little diffusion for their kinks.
+    expands = any(each.expansion for each in frame.transform.maps)
+    repelled = expands or any(marginal.repels for marginal in frame.marginals)
     return Layout(
         transform=frame.transform,
         axes=axes,
@@ -118,7 +121,7 @@ def lay_out(
         level_sets=frame.features.most_level_sets
         if frame.levels is None
         else frame.features.payoff_level_sets,
-        singular=found.degenerate or (kinks_meet and not keeps_order),
+        singular=found.degenerate or repelled or (kinks_meet and not keeps_order),
         aligned=frame.levels is not None,
     )
 

@@ -53,6 +53,8 @@ _LEAST_MARGIN, _LEAST_SHARE = 3, 0.1
 _CLOSE = 2
 # A negative mean reversion may amplify a bond's sensitivity by the exponential of this at most.
 _MOST_AMPLIFICATION = 10.0
+# A drift repels if it moves neighbouring paths apart by more than the exponential of this.
+_REPELLING = 0.1
 # A coordinate drives another if it changes the other's deviation by more than this factor.
 _DRIVEN = 1.001
 # How much of the variance that a perfectly correlated driver explains is taken off a kink's width.
@@ -80,6 +82,8 @@ class Marginal:
         tilt: The derivative by it of the logarithm of the bond until the maturity.
         turning: The level below which its drift is always positive, and that above which it is
             always negative, if there are any.
+        repels: Whether its drift moves paths apart, as a negative mean reversion does. The error
+            of the cut-offs then forms layers there, which wide cells carry inward.
         jump_deviation: The standard deviation that jumps add, at least that of one jump.
 
     Attributes:
@@ -99,6 +103,7 @@ class Marginal:
     touches: tuple[bool, bool] = (False, False)
     tilt: float = 0.0
     turning: tuple[float, float] = (-math.inf, math.inf)
+    repels: bool = False
     jump_deviation: float = 0.0
 
     def __post_init__(self) -> None:
@@ -301,9 +306,10 @@ def _marginal(
         marginal.touches = near[0], near[1]
     i = min(int(samples.searchsorted(marginal.start)), len(samples) - 2)
     drift, rate = table[:_COVARIANCES, 0, len(knots) // 2, i : i + 2].tolist()
+    gap, maturity = float(samples[i + 1] - samples[i]), float(knots[-1])
+    exponent = min((drift[1] - drift[0]) / gap * maturity, _MOST_AMPLIFICATION) or 1e-300
+    marginal.repels = exponent > _REPELLING and not transform.logarithmic[axis]
     if rate[1] != rate[0]:  # As in Vasicek's bond, with the local slopes of the rate and the drift.
-        gap, maturity = float(samples[i + 1] - samples[i]), float(knots[-1])
-        exponent = min((drift[1] - drift[0]) / gap * maturity, _MOST_AMPLIFICATION) or 1e-300
         marginal.tilt = (rate[0] - rate[1]) / gap * maturity * math.expm1(exponent) / exponent
     return marginal
 
