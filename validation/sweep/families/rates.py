@@ -102,7 +102,9 @@ def callable_bond(draw: Draw, model: Recipe, maturities: tuple[int, ...] = (3, 5
     maturity, face, premium = draw.pick(*maturities), draw.pick(1.0, 100.0), draw.pick(0, 0.03)
     per_year = draw.pick(1, 2, 4, 12) if maturity <= 5 else draw.pick(1, 2)
     times = np.arange(draw.pick(1, 2) * per_year, maturity * per_year) / per_year
-    times -= draw.pick(0, 0, draw.between(0, 1 / per_year))
+    # A time that is within rounding of a coupon's would mean that date.
+    shift = draw.pick(0, 0, draw.between(0, 1 / per_year))
+    times -= shift * (np.abs(times - shift - np.round(2 * (times - shift)) / 2).min() > 2e-3)
     terms = {
         "maturity": maturity,
         "face": face,
