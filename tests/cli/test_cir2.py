@@ -48,8 +48,9 @@ def test_one_rank_and_two_agree(python, tmp_path):
     assert (tmp_path / "solution.pvd").is_file()
 
 
-def test_convergence_study_reproduces_the_table(command, tmp_path):
-    printed = command("--study", "convergence", "--output", tmp_path)
+@pytest.mark.parametrize("flows", ["tensor", pytest.param("mfn", marks=pytest.mark.slow)])
+def test_convergence_study_reproduces_the_table(command, tmp_path, flows):
+    printed = command("--study", "convergence", "--flows", flows, "--output", tmp_path)
     rows = read_rows(tmp_path / "convergence.csv")
     assert [(row["epsilon"], row["steps"], row["dofs"]) for row in rows] == [
         (epsilon, 2**k, 4225) for epsilon in (1, 0.125) for k in range(6)
@@ -95,7 +96,8 @@ def test_truncation_study(command, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("scheme", "error"), [("complex6", 1.5e-8), ("complex4-opt", 1.5e-6)])
 def test_better_schemes(command, scheme, error):
-    assert command("--scheme", scheme, "--json")["weighted_error"] == pytest.approx(error, rel=0.04)
+    found = command("--scheme", scheme, "--flows", "tensor", "--json")
+    assert found["weighted_error"] == pytest.approx(error, rel=0.04)
 
 
 @pytest.mark.parametrize(

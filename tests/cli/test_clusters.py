@@ -102,6 +102,7 @@ def test_with_no_usable_folder_the_variable_is_named(places, monkeypatch):
         fetch()
 
 
+@pytest.mark.slow
 def test_real_jobs_share_a_cold_cache_without_a_home(python, tmp_path, tiny_price):
     (tmp_path / "home").touch()
     env = dict.fromkeys(["SPLITFEM_CACHE", "XDG_CACHE_HOME"])

@@ -11,6 +11,9 @@ from goal_cases import BROWNIAN, square
 import splitfem as sf
 from splitfem._fem.goal import refinement
 
+# One worker then runs `goal_cases`, and not each.
+pytestmark = pytest.mark.xdist_group("tolerance")
+
 LINE, UNIT = sf.TensorMesh(sf.axis(-6, 6, 6)), sf.TensorMesh(sf.axis(0, 1, 4))
 REVERTING, WANDERING = sf.SDE(drift="-x", diffusion=1), sf.SDE(drift=0, diffusion=1)
 
@@ -24,7 +27,7 @@ def refined(**keys):
     return sf.solve(REVERTING, "exp(-x^2 / 2)", LINE, maturity=1, at=[0.3], flows="auto", **keys)
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[pytest.param(1, marks=pytest.mark.slow), 2])
 def on_ranks(request, python):
     return python(goal_cases.__file__, ranks=request.param, timeout=400).json()
 
