@@ -1,5 +1,6 @@
 """Where splitting pays: the schemes beside `unsplit` on one mesh, as the steps are doubled."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -96,6 +97,7 @@ def main() -> None:
         "Heston put": (heston(), 1e-4),
         "A jump with little noise": (front, 1e-2),
     }
+    warnings.simplefilter("ignore", sf.AccuracyWarning)  # The jump oscillates, which is measured.
     Case(steps=1).solve()  # Loads PETSc and the forms.
     heading("problem", "error", *(f"`{scheme}`" for scheme in SCHEMES))
     panels = {}
